@@ -1,0 +1,48 @@
+package aqm
+
+import (
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/loadgate/loadgate/internal/setting"
+)
+
+var registry = struct {
+	sync.RWMutex
+	schemes map[string]func(Link) Marker
+}{schemes: map[string]func(Link) Marker{}}
+
+// Register makes a scheme available to files as aqm = { scheme = name }. The
+// function returns a pointer to a new marker that holds the default settings
+// for a link. Names ignore letter case; Register panics if one is taken.
+func Register(name string, defaults func(Link) Marker) {
+	registry.Lock()
+	defer registry.Unlock()
+	name = strings.ToLower(name)
+	if registry.schemes[name] != nil {
+		panic("aqm: scheme " + name + " is registered twice")
+	}
+	registry.schemes[name] = defaults
+}
+
+// Schemes returns the registered names in order.
+func Schemes() []string {
+	registry.RLock()
+	defer registry.RUnlock()
+	return slices.Sorted(maps.Keys(registry.schemes))
+}
+
+// New returns a marker of the named scheme with its defaults for link. Change
+// its settings as needed, then call its Init.
+func New(scheme string, link Link) (Marker, error) {
+	scheme = strings.ToLower(scheme)
+	if err := setting.OneOf("scheme", scheme, Schemes()...); err != nil {
+		return nil, err
+	}
+	registry.RLock()
+	defaults := registry.schemes[scheme]
+	registry.RUnlock()
+	return defaults(link), nil
+}
