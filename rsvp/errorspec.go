@@ -1,0 +1,120 @@
+package rsvp
+
+import (
+	"fmt"
+	"net/netip"
+)
+
+// ErrorSpec says which node found which fault (RFC 2205 A.5).
+type ErrorSpec struct {
+	Node  netip.Addr
+	Flags uint8
+	Fault Fault
+}
+
+// InPlace is the ErrorSpec flag for a refused change that has left the earlier
+// reservation as it was.
+const InPlace = 0x01
+
+// Kind implements Object.
+func (e ErrorSpec) Kind() Kind { return kindFor(ClassErrorSpec, e.Node) }
+
+func (e ErrorSpec) appendBody(b []byte) []byte {
+	return be.AppendUint16(append(appendAddr(b, e.Node), e.Flags, byte(e.Fault.Code)), e.Fault.Value)
+}
+
+func parseErrorSpec(addr netip.Addr, b []byte) (Object, bool) {
+	if len(b) != 4 {
+		return nil, false
+	}
+	return ErrorSpec{addr, b[0], Fault{Code(b[1]), be.Uint16(b[2:])}}, true
+}
+
+func (e ErrorSpec) Error() string { return fmt.Sprintf("%v (at %v)", e.Fault, e.Node) }
+
+// Unwrap returns the Fault, for errors.Is.
+func (e ErrorSpec) Unwrap() error { return e.Fault }
+
+// Code is an error code.
+type Code uint8
+
+// The codes of RFC 2205 Appendix B.
+const (
+	CodeConfirmation         Code = 0
+	CodeAdmission            Code = 1
+	CodePolicy               Code = 2
+	CodeNoPath               Code = 3
+	CodeNoSender             Code = 4
+	CodeStyleConflict        Code = 5
+	CodeUnknownStyle         Code = 6
+	CodeDstPortConflict      Code = 7
+	CodeSrcPortConflict      Code = 8
+	CodePreempted            Code = 12
+	CodeUnknownClass         Code = 13
+	CodeUnknownCType         Code = 14
+	CodeTrafficControl       Code = 21
+	CodeTrafficControlSystem Code = 22
+	CodeSystem               Code = 23
+)
+
+var codeTexts = map[Code]string{
+	CodeConfirmation:         "confirmation",
+	CodeAdmission:            "admission control failure",
+	CodePolicy:               "policy control failure",
+	CodeNoPath:               "no path state for the session",
+	CodeNoSender:             "no such sender in the session",
+	CodeStyleConflict:        "conflicting reservation style",
+	CodeUnknownStyle:         "unknown reservation style",
+	CodeDstPortConflict:      "conflicting destination ports",
+	CodeSrcPortConflict:      "conflicting sender ports",
+	CodePreempted:            "service preempted",
+	CodeUnknownClass:         "unknown object class",
+	CodeUnknownCType:         "unknown object C-Type",
+	CodeTrafficControl:       "traffic control error",
+	CodeTrafficControlSystem: "traffic control system error",
+	CodeSystem:               "RSVP system error",
+}
+
+// Fault is an error code with its value.
+type Fault struct {
+	Code  Code
+	Value uint16
+}
+
+// organisation marks an error value as not globally defined (Appendix B, ss = 10).
+const organisation = 0x8000
+
+// Faults whose value has a meaning.
+var (
+	ErrBandwidth          = Fault{CodeAdmission, 2}
+	ErrNoLoadReport       = Fault{CodeAdmission, organisation | 1}
+	ErrSurge              = Fault{CodeAdmission, organisation | 2}
+	ErrServiceUnsupported = Fault{CodeTrafficControl, 2}
+	ErrBadFlowspec        = Fault{CodeTrafficControl, 3}
+	ErrBadTspec           = Fault{CodeTrafficControl, 4}
+	ErrBadAdspec          = Fault{CodeTrafficControl, 5}
+)
+
+var faultTexts = map[Fault]string{
+	ErrBandwidth:          "requested bandwidth unavailable",
+	ErrNoLoadReport:       "no recent load report for the path",
+	ErrSurge:              "too many new flows at once",
+	ErrServiceUnsupported: "service unsupported",
+	ErrBadFlowspec:        "bad flowspec",
+	ErrBadTspec:           "bad Tspec",
+	ErrBadAdspec:          "bad ADSPEC",
+}
+
+func (f Fault) Error() string {
+	text, known := codeTexts[f.Code]
+	if !known {
+		text = fmt.Sprintf("error code %d", f.Code)
+	}
+	if detail, ok := faultTexts[f]; ok {
+		return text + ": " + detail
+	}
+	if f.Value != 0 {
+		return fmt.Sprintf("%s, value %#04x", text, f.Value)
+	}
+	return text
+}
