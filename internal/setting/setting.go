@@ -102,3 +102,11 @@ func distance(a, b string) int {
 	}
 	return row[len(b)]
 }
+
+// DSCP checks the optional key "dscp".
+func DSCP(dscp *uint8) error {
+	if dscp == nil {
+		return nil
+	}
+	return Between("dscp", int(*dscp), 0, 63)
+}

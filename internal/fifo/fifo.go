@@ -1,0 +1,114 @@
+// Package fifo is a link's queue as bookkeeping: it asks the marker, applies
+// the buffer limit, and works out when each packet leaves. It holds no packets.
+// The simulator uses it as the queue; a daemon uses it as the shadow of the
+// kernel's.
+package fifo
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/units"
+)
+
+// Overflow is the reason given for a packet that did not fit into the buffer.
+const Overflow = "overflow"
+
+// Queue is a FIFO in front of a link.
+type Queue struct {
+	link   aqm.Link
+	marker aqm.Marker
+	rng    *rand.Rand
+
+	waiting []waiter // from head on
+	head    int
+	bytes   units.Size
+	// The link is busy until busyUntil + lag. Correct changes lag, and so moves
+	// all waiting packets at once.
+	busyUntil, lag time.Duration
+
+	counters     Counters
+	marks, drops tally
+}
+
+type waiter struct {
+	start time.Duration // of its transmission, less lag
+	size  int32
+	ecn   ecn.Codepoint
+}
+
+// New returns an empty queue. The marker's Init has been called.
+func New(link aqm.Link, marker aqm.Marker, rng *rand.Rand) *Queue {
+	return &Queue{link: link, marker: marker, rng: rng}
+}
+
+// Offer brings a packet to the queue, and may mark it. Unless it is dropped, it
+// will have left completely at the time returned.
+func (q *Queue) Offer(now time.Duration, p *aqm.Packet) (sent time.Duration, ok bool) {
+	q.drain(now)
+	q.counters.Arrived++
+	wait := q.busyUntil + q.lag - now
+	verdict := q.marker.Arrive(now, *p, aqm.Queue{Packets: len(q.waiting) - q.head, Bytes: q.bytes, Idle: max(-wait, 0)}, q.rng)
+	switch {
+	case verdict.Action == aqm.Drop, verdict.Action == aqm.Mark && !p.ECN.Capable():
+		q.drop(p, verdict.Reason)
+		return 0, false
+	case wait > 0 && q.bytes+p.Size > q.link.Buffer:
+		q.drop(p, Overflow)
+		return 0, false
+	case verdict.Action == aqm.Mark:
+		q.marks.add(verdict.Reason)
+		p.ECN = ecn.CE
+	}
+	wait = max(wait, 0)
+	q.counters.Waited += wait
+	q.counters.LongestWait = max(q.counters.LongestWait, wait)
+
+	start := now + wait - q.lag
+	q.waiting = append(q.waiting, waiter{start, int32(p.Size), p.ECN})
+	q.bytes += p.Size
+	q.busyUntil = start + q.link.Rate.TimeFor(p.Size)
+	return q.busyUntil + q.lag, true
+}
+
+// Skip accounts for a packet that goes into the real queue unjudged.
+func (q *Queue) Skip(now time.Duration, size units.Size) {
+	q.busyUntil = max(q.busyUntil, now-q.lag) + q.link.Rate.TimeFor(size)
+}
+
+func (q *Queue) drop(p *aqm.Packet, reason string) {
+	q.drops.add(reason)
+	if p.ECN.Capable() {
+		q.counters.DroppedReserved++
+	}
+}
+
+// drain counts the packets whose transmission has begun.
+func (q *Queue) drain(now time.Duration) {
+	for ; q.head < len(q.waiting) && q.waiting[q.head].start+q.lag <= now; q.head++ {
+		w := q.waiting[q.head]
+		size := units.Size(w.size)
+		q.bytes -= size
+		q.counters.Carried.add(size)
+		if w.ecn.Capable() {
+			q.counters.Reserved.add(size)
+		}
+	}
+	if q.head > len(q.waiting)/2 {
+		q.waiting = q.waiting[:copy(q.waiting, q.waiting[q.head:])]
+		q.head = 0
+	}
+}
+
+// Correct brings a shadow into line with the real queue, which holds backlog.
+// The real one may run ahead by up to burst without being wrong.
+func (q *Queue) Correct(now time.Duration, backlog, burst units.Size) {
+	q.drain(now)
+	ahead := q.busyUntil + q.lag - now
+	least, most := q.link.Rate.TimeFor(backlog), q.link.Rate.TimeFor(backlog+burst)
+	if ahead > most || ahead < least && backlog > 0 {
+		q.lag += min(max(ahead, least), most) - ahead
+	}
+}

@@ -1,0 +1,104 @@
+package lcg
+
+import (
+	"errors"
+	"time"
+
+	"github.com/loadgate/loadgate/atbr"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
+)
+
+// ingress is the Gateway as its engine's Admission.
+type ingress struct{ *Gateway }
+
+func (g ingress) Admit(now time.Duration, r engine.Request) error {
+	if !g.isCore(r.Want.Interface) {
+		return nil // edge links are taken to be ample
+	}
+	err := g.admit(now, r)
+	switch {
+	case err == nil:
+		g.counters.Admitted++
+	case errors.Is(err, engine.ErrWait):
+	case errors.Is(err, rsvp.ErrBandwidth):
+		g.counters.RefusedLoad++
+	case errors.Is(err, rsvp.ErrNoLoadReport):
+		g.counters.RefusedStale++
+	case errors.Is(err, rsvp.ErrSurge):
+		g.counters.RefusedSurge++
+	default:
+		g.counters.RefusedFull++
+	}
+	return err
+}
+
+func (g *Gateway) admit(now time.Duration, r engine.Request) error {
+	p, err := g.peer(now, r.Want.NextHop)
+	if err != nil {
+		return err
+	}
+	more, grows := growth(r)
+	tested := grows && g.config.Admission != AdmitAll
+	if tested {
+		if err := g.test(now, p, more, r.Since); err != nil {
+			return err
+		}
+	}
+	if err := g.datapath.Police(now, r.Want.Flows, p.addr, specOf(r.Want.Bucket)); err != nil {
+		return err
+	}
+	if r.Have != nil {
+		g.peers[r.Have.NextHop].book(*r.Have, -1)
+	}
+	p.book(r.Want, +1)
+	if tested && g.config.SurgeGuard {
+		p.surge.add(now, r.Want.Flows[0], more)
+	}
+	return nil
+}
+
+// growth returns the rate that r adds on the path to its peer, and whether it
+// asks for more at all. A reduction is never refused (RFC 2211 §5).
+func growth(r engine.Request) (more units.Rate, grows bool) {
+	want := r.Want.Bucket
+	if r.Have == nil || r.Have.NextHop != r.Want.NextHop {
+		return want.Rate(), true
+	}
+	have := r.Have.Bucket
+	return max(want.Rate()-have.Rate(), 0), want.R > have.R || want.B > have.B
+}
+
+func (g *Gateway) test(now time.Duration, p *peer, more units.Rate, since time.Duration) error {
+	switch c := &g.config; {
+	case g.stale(now, p):
+		return rsvp.ErrNoLoadReport
+	case c.adapted(p.report, p.booked) > c.Threshold:
+		return rsvp.ErrBandwidth
+	case !c.SurgeGuard || g.hasRoom(p, more):
+		return nil
+	case now-since < c.SurgeWait:
+		return engine.ErrWait
+	}
+	return rsvp.ErrSurge
+}
+
+func (g ingress) Release(_ time.Duration, r engine.Reservation) {
+	if !g.isCore(r.Interface) {
+		return
+	}
+	g.datapath.Unpolice(r.Flows)
+	p := g.peers[r.NextHop]
+	p.book(r, -1)
+	p.surge.remove(r.Flows[0])
+}
+
+func (p *peer) book(r engine.Reservation, sign int) {
+	p.reservations += sign
+	p.booked += units.Rate(sign) * r.Bucket.Rate()
+}
+
+func specOf(b rsvp.TokenBucket) atbr.Spec {
+	return atbr.Spec{Rate: b.Rate(), Depth: b.Depth(), MinUnit: units.Size(b.MinUnit), MaxPacket: units.Size(b.MaxPacket)}
+}

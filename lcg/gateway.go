@@ -1,0 +1,124 @@
+// Package lcg is the load control gateway of Karsten and Schmitt (2002). As an
+// egress it counts the marks on each peer's packets and reports them in RSVP.
+// As an ingress it admits flows by those reports, and polices them.
+//
+// A Gateway is driven like the engine.Engine inside it: by Receive, Advance and
+// Deadline, from one goroutine at a time. Data packets go through a Datapath.
+package lcg
+
+import (
+	"iter"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
+)
+
+// Site is where a Gateway runs.
+type Site struct {
+	// Edge and Core are the indexes of the interfaces that face the hosts and
+	// the domain. RSVP on any other interface is only relayed.
+	Edge, Core []int
+	Network    engine.Network
+	Datapath   Datapath
+	Rand       *rand.Rand
+}
+
+// Gateway is ingress and egress at once.
+type Gateway struct {
+	config     Config
+	edge, core []int
+	network    engine.Network
+	datapath   Datapath
+	engine     *engine.Engine
+	peers      map[netip.Addr]*peer
+	watched    map[rsvp.Flow]*peer // flows that leave the domain here
+	ticks      timers.Queue[*peer]
+	counters   Counters
+}
+
+// Counters tell what a Gateway has done since it started.
+type Counters struct {
+	Admitted     uint64 `json:"admitted"`
+	RefusedLoad  uint64 `json:"refused_load"`
+	RefusedStale uint64 `json:"refused_stale"`
+	RefusedSurge uint64 `json:"refused_surge"`
+	RefusedFull  uint64 `json:"refused_full"` // no room in a table
+	Reports      uint64 `json:"reports"`
+	// ReportsIgnored came from outside the domain or were impossible.
+	ReportsIgnored uint64 `json:"reports_ignored"`
+	// Unwatched flows are missing from the reports for lack of room in a table.
+	Unwatched uint64          `json:"unwatched"`
+	RSVP      engine.Counters `json:"rsvp"`
+}
+
+// New returns a Gateway with no peers.
+func New(config Config, site Site) (*Gateway, error) {
+	if err := config.Validate(); err != nil {
+		return nil, err
+	}
+	g := &Gateway{
+		config: config, edge: site.Edge, core: site.Core, network: site.Network, datapath: site.Datapath,
+		peers: map[netip.Addr]*peer{}, watched: map[rsvp.Flow]*peer{},
+	}
+	g.engine = engine.New(engine.Config{
+		Network: egress{g}, Admission: ingress{g}, Notify: g.followPath, Rand: site.Rand, Refresh: config.Refresh,
+	})
+	return g, nil
+}
+
+func (g *Gateway) isCore(index int) bool { return slices.Contains(g.core, index) }
+
+// Receive handles an RSVP packet from the network.
+func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
+	report, reported := rsvp.Find[rsvp.LoadReport](p.Message)
+	reported = reported && report.Enterprise == g.config.Enterprise
+	var from *peer
+	if g.isCore(p.Interface) {
+		from = g.hear(now, p, reported)
+	}
+	switch {
+	case !reported:
+	case from == nil || !report.Sane():
+		g.counters.ReportsIgnored++
+	default:
+		g.counters.Reports++
+		from.accept(now, report)
+	}
+	switch {
+	case p.Message.Type == rsvp.Load:
+	case g.isCore(p.Interface) || slices.Contains(g.edge, p.Interface):
+		g.engine.Receive(now, p)
+	default:
+		g.engine.Relay(now, p)
+	}
+}
+
+// Deadline returns when Advance is next due, or engine.Never.
+func (g *Gateway) Deadline() time.Duration { return min(g.engine.Deadline(), g.ticks.Deadline()) }
+
+// Advance does what is due.
+func (g *Gateway) Advance(now time.Duration) {
+	g.engine.Advance(now)
+	if g.ticks.Deadline() > now {
+		return
+	}
+	g.engine.Reconsider(now)
+	for t := g.ticks.Expired(now); t != nil; t = g.ticks.Expired(now) {
+		g.tick(now, t.Value)
+	}
+}
+
+// Counters returns the counts so far.
+func (g *Gateway) Counters() Counters {
+	c := g.counters
+	c.RSVP = g.engine.Counters()
+	return c
+}
+
+// Flows yields every flow that passes this gateway, in no particular order.
+func (g *Gateway) Flows() iter.Seq[engine.FlowState] { return g.engine.Flows() }

@@ -1,0 +1,119 @@
+package lcg
+
+import (
+	"errors"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/units"
+)
+
+const (
+	// MaxPeers bounds the memory that senders of RSVP in the core can claim.
+	MaxPeers = 1024
+	// forgetAfter is how long a silent peer with no flows is kept.
+	forgetAfter = time.Minute
+)
+
+var errTooManyPeers = errors.New("too many peers")
+
+// peer is another gateway. Each of a pair reports to the other whether or not
+// flows run both ways, since the reports themselves sample the idle direction.
+type peer struct {
+	addr  netip.Addr
+	heard time.Duration
+	tick  timers.Timer[*peer]
+
+	// The path from the peer.
+	watched  int
+	hops     uint8
+	lastSent time.Duration
+
+	// The path to the peer.
+	report       rsvp.LoadReport // the last with any packets in it
+	reported     time.Duration
+	reservations int
+	booked       units.Rate
+	surge        surge
+}
+
+// peer finds or adds a peer.
+func (g *Gateway) peer(now time.Duration, addr netip.Addr) (*peer, error) {
+	if p := g.peers[addr]; p != nil {
+		return p, nil
+	}
+	if len(g.peers) >= MaxPeers {
+		return nil, errTooManyPeers
+	}
+	if err := g.datapath.AddPeer(addr); err != nil {
+		return nil, err
+	}
+	p := &peer{addr: addr, heard: now, lastSent: now}
+	p.tick.Value = p
+	g.peers[addr] = p
+	g.ticks.Set(&p.tick, now+g.config.ReportEvery)
+	return p, nil
+}
+
+// accept takes a report. An empty one says that not even signalling gets
+// through, which is no reason to think the path idle.
+func (p *peer) accept(now time.Duration, r rsvp.LoadReport) {
+	if r.Packets > 0 {
+		p.report, p.reported = r, now
+	}
+}
+
+func (g *Gateway) stale(now time.Duration, p *peer) bool {
+	return p.report.Packets == 0 || now-p.reported >= g.config.StaleAfter
+}
+
+func (g *Gateway) tick(now time.Duration, p *peer) {
+	if p.watched == 0 && p.reservations == 0 && now-p.heard >= forgetAfter {
+		delete(g.peers, p.addr)
+		g.datapath.RemovePeer(p.addr)
+		return
+	}
+	p.settleSurge()
+	if now-p.lastSent >= g.config.ReportEvery {
+		g.sendLoad(now, p)
+	}
+	g.ticks.Set(&p.tick, p.lastSent+g.config.ReportEvery)
+}
+
+// PeerState is what a Gateway knows of the paths to and from another.
+type PeerState struct {
+	Addr netip.Addr
+
+	// Report is the peer's last about the path to it; zero if there is none.
+	Report    rsvp.LoadReport
+	ReportAge time.Duration
+	Stale     bool
+	// Estimate is what the Report says, and Adapted the same after Eq. 1.
+	Estimate, Adapted float64
+	Reservations      int
+	Booked            units.Rate
+
+	// Observed is what this gateway would now report about the path from the peer.
+	Observed rsvp.LoadReport
+}
+
+// Peers returns the peers in the order of their addresses.
+func (g *Gateway) Peers(now time.Duration) []PeerState {
+	states := make([]PeerState, 0, len(g.peers))
+	for _, p := range g.peers {
+		s := PeerState{
+			Addr: p.addr, Report: p.report, Stale: g.stale(now, p),
+			Reservations: p.reservations, Booked: p.booked, Observed: g.observed(now, p),
+		}
+		if p.report.Packets > 0 {
+			s.ReportAge = now - p.reported
+			s.Estimate, s.Adapted = g.config.estimate(p.report), g.config.adapted(p.report, p.booked)
+		}
+		states = append(states, s)
+	}
+	slices.SortFunc(states, func(a, b PeerState) int { return a.Addr.Compare(b.Addr) })
+	return states
+}

@@ -1,0 +1,116 @@
+package lcg
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
+)
+
+// hear notes a packet from the core, and returns the peer that sent it, if any.
+func (g *Gateway) hear(now time.Duration, packet engine.Packet, reported bool) *peer {
+	m := packet.Message
+	addr := packet.Src
+	if hop, ok := rsvp.Find[rsvp.Hop](m); ok {
+		addr = hop.Addr
+	}
+	_, classic := rsvp.Find[rsvp.Session](m)
+	path := m.Type == rsvp.Path && classic
+	p := g.peers[addr]
+	if p == nil && (path || reported) && addr.IsGlobalUnicast() {
+		p, _ = g.peer(now, addr) // without room for it, its requests are refused
+	}
+	if p == nil {
+		return nil
+	}
+	p.heard = now
+	// A Path takes the way of the data; other messages probably do (§4.1).
+	if (path || p.watched == 0) && m.SendTTL >= packet.TTL {
+		p.hops = m.SendTTL - packet.TTL
+	}
+	if packet.ECN.Capable() && g.config.controls(packet.DSCP) {
+		g.datapath.Observe(now, addr, packet.Size, packet.ECN)
+	}
+	return p
+}
+
+// followPath keeps the data path told which peer each flow comes from.
+func (g *Gateway) followPath(_ time.Duration, e engine.Event) {
+	if e.Kind != engine.PathChanged && e.Kind != engine.PathRemoved {
+		return
+	}
+	if p := g.watched[e.Flow]; p != nil {
+		p.watched--
+		delete(g.watched, e.Flow)
+		g.datapath.Unwatch(e.Flow)
+	}
+	if e.Kind == engine.PathRemoved || !g.isCore(e.Interface) {
+		return
+	}
+	p := g.peers[e.PrevHop]
+	if p == nil || g.datapath.Watch(e.Flow, p.addr) != nil {
+		g.counters.Unwatched++
+		return
+	}
+	p.watched++
+	g.watched[e.Flow] = p
+}
+
+func (g *Gateway) observed(now time.Duration, p *peer) rsvp.LoadReport {
+	s := g.datapath.Sample(now, p.addr)
+	return rsvp.LoadReport{
+		Enterprise: g.config.Enterprise, Hops: p.hops,
+		Packets: uint32(s.Packets), Marks: uint32(s.Marks), Bytes: s.Bytes, Interval: s.Interval,
+	}
+}
+
+func (g *Gateway) sendLoad(now time.Duration, p *peer) {
+	p.lastSent = now
+	route, ok := g.network.Route(p.addr)
+	if !ok {
+		return
+	}
+	egress{g}.Send(now, engine.Packet{
+		Src: route.Source, Dst: p.addr, TTL: engine.InitialTTL, Interface: route.Interface,
+		Message: &rsvp.Message{Type: rsvp.Load, SendTTL: engine.InitialTTL, Objects: []rsvp.Object{rsvp.Hop{Addr: route.Source}}},
+	})
+}
+
+// egress is the Gateway as its engine's Network. It adds the reports.
+type egress struct{ *Gateway }
+
+func (g egress) Route(dst netip.Addr) (engine.Route, bool) { return g.network.Route(dst) }
+
+func (g egress) Send(now time.Duration, packet engine.Packet) {
+	m := packet.Message
+	switch {
+	case packet.Relayed:
+		if g.config.controls(packet.DSCP) {
+			packet.ECN = ecn.NotECT
+		}
+	case g.isCore(packet.Interface):
+		packet.ECN = ecn.ECT0
+		if g.config.DSCP != nil {
+			packet.DSCP = *g.config.DSCP
+		}
+		if p := g.peers[packet.Dst]; p != nil && (m.Type == rsvp.Resv || m.Type == rsvp.Load) {
+			m.Objects = insertBeforeStyle(m.Objects, g.observed(now, p))
+			p.lastSent = now
+		}
+	case m.Type == rsvp.Load:
+		return // a report never leaves the domain
+	}
+	g.network.Send(now, packet)
+}
+
+// insertBeforeStyle keeps STYLE and the flow descriptors last (RFC 2205 §3.1.4).
+func insertBeforeStyle(objects []rsvp.Object, o rsvp.Object) []rsvp.Object {
+	at := slices.IndexFunc(objects, func(o rsvp.Object) bool { return o.Kind().Class == rsvp.ClassStyle })
+	if at < 0 {
+		at = len(objects)
+	}
+	return slices.Insert(objects, at, o)
+}

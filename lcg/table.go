@@ -1,0 +1,134 @@
+package lcg
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/loadgate/loadgate/atbr"
+	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/ring"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/units"
+)
+
+// Packet is what a Table needs to know of a data packet.
+type Packet struct {
+	Flow rsvp.Flow
+	Size units.Size
+	DSCP uint8
+	ECN  ecn.Codepoint
+}
+
+// Table is a Datapath in Go (§4.2). Its caller brings the packets to Enter and
+// Leave, which do not allocate. It is not safe for concurrent use.
+type Table struct {
+	config  Config
+	peers   map[netip.Addr]*ring.Ring
+	policed map[rsvp.Flow]*policer
+	watched map[rsvp.Flow]*ring.Ring
+}
+
+type policer struct {
+	bucket atbr.Bucket
+	usage  Usage
+}
+
+// NewTable returns an empty table for a valid config.
+func NewTable(config Config) *Table {
+	return &Table{
+		config: config, peers: map[netip.Addr]*ring.Ring{},
+		policed: map[rsvp.Flow]*policer{}, watched: map[rsvp.Flow]*ring.Ring{},
+	}
+}
+
+// Enter treats a packet on its way into the domain, and reports whether it may
+// go on. Only conforming packets of admitted flows do so as ECT.
+func (t *Table) Enter(now time.Duration, p *Packet) (forward bool) {
+	if !t.config.controls(p.DSCP) {
+		return true
+	}
+	if p.ECN == ecn.CE {
+		return false // clearing it would hide congestion from its sender (RFC 6660 §5.1)
+	}
+	f := t.policed[p.Flow]
+	if f == nil {
+		p.ECN = ecn.NotECT
+		return true
+	}
+	conforms := f.bucket.Conforms(now, p.Size, 1)
+	if conforms {
+		f.usage.Conforming += p.Size
+	} else {
+		f.usage.Excess += p.Size
+	}
+	p.ECN, forward = t.config.Excess.Treat(conforms)
+	return forward
+}
+
+// Leave counts a packet on its way out of the domain, and clears its ECN field.
+func (t *Table) Leave(now time.Duration, p *Packet) {
+	if !p.ECN.Capable() || !t.config.controls(p.DSCP) {
+		return
+	}
+	if r := t.watched[p.Flow]; r != nil {
+		r.Add(now, p.Size, p.ECN == ecn.CE)
+	}
+	p.ECN = ecn.NotECT
+}
+
+// AddPeer implements Datapath.
+func (t *Table) AddPeer(peer netip.Addr) error {
+	t.peers[peer] = ring.New(t.config.Window, t.config.MaxAge)
+	return nil
+}
+
+// RemovePeer implements Datapath.
+func (t *Table) RemovePeer(peer netip.Addr) { delete(t.peers, peer) }
+
+// Police implements Datapath.
+func (t *Table) Police(now time.Duration, flows []rsvp.Flow, _ netip.Addr, spec atbr.Spec) error {
+	f := t.policed[flows[0]]
+	if f == nil {
+		f = &policer{bucket: atbr.NewBucket(now, spec)}
+	}
+	f.bucket.Change(now, spec)
+	for _, flow := range flows {
+		t.policed[flow] = f
+	}
+	return nil
+}
+
+// Unpolice implements Datapath.
+func (t *Table) Unpolice(flows []rsvp.Flow) {
+	for _, flow := range flows {
+		delete(t.policed, flow)
+	}
+}
+
+// Usage implements Datapath.
+func (t *Table) Usage(flow rsvp.Flow) Usage {
+	if f := t.policed[flow]; f != nil {
+		return f.usage
+	}
+	return Usage{}
+}
+
+// Watch implements Datapath.
+func (t *Table) Watch(flow rsvp.Flow, peer netip.Addr) error {
+	t.watched[flow] = t.peers[peer]
+	return nil
+}
+
+// Unwatch implements Datapath.
+func (t *Table) Unwatch(flow rsvp.Flow) { delete(t.watched, flow) }
+
+// Observe implements Datapath.
+func (t *Table) Observe(now time.Duration, peer netip.Addr, size units.Size, c ecn.Codepoint) {
+	t.peers[peer].Add(now, size, c == ecn.CE)
+}
+
+// Sample implements Datapath.
+func (t *Table) Sample(now time.Duration, peer netip.Addr) Sample {
+	totals := t.peers[peer].Totals(now)
+	return Sample{Packets: totals.Packets, Marks: totals.FlaggedPackets, Bytes: totals.Bytes, Interval: totals.Interval}
+}
