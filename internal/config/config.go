@@ -1,0 +1,95 @@
+// Package config defines the daemons' files.
+package config
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/lcg"
+)
+
+// Datapath names a way of handling packets.
+type Datapath string
+
+// The data paths.
+const (
+	Auto    Datapath = "auto"
+	NFQueue Datapath = "nfqueue"
+)
+
+// Validate checks the name.
+func (d Datapath) Validate() error { return setting.OneOf("datapath", d, Auto, NFQueue) }
+
+// Daemon holds the keys that every daemon takes.
+type Daemon struct {
+	// Socket is the control socket; empty means the default.
+	Socket   string   `toml:"socket,omitempty"`
+	Datapath Datapath `toml:"datapath"`
+	// Links are keyed by interface name.
+	Links map[string]*Link `toml:"link,omitempty"`
+}
+
+func (d *Daemon) validate() error {
+	d.Datapath = cmp.Or(d.Datapath, Auto)
+	err := cmp.Or(
+		d.Datapath.Validate(),
+		setting.Require(len(d.Socket) < 104, "socket", "is too long; a socket's path has at most 103 bytes"),
+	)
+	for _, name := range slices.Sorted(maps.Keys(d.Links)) {
+		err = cmp.Or(err, checkInterface("link."+name, name), setting.Within("link."+name, d.Links[name].Validate()))
+	}
+	return err
+}
+
+func checkInterface(key, name string) error {
+	return setting.Require(name != "" && len(name) < 16 && !strings.ContainsAny(name, "/: \t\n"), key,
+		"%q cannot be an interface; use a name that \"ip link\" shows", name)
+}
+
+// Node is the file of an internal node.
+type Node struct {
+	// DSCP, if set, is the only class that is marked.
+	DSCP *uint8 `toml:"dscp"`
+	Daemon
+}
+
+// Validate checks the file, and writes out every default.
+func (n *Node) Validate() error {
+	return cmp.Or(
+		setting.Require(len(n.Links) > 0, "link", "is missing; add a table such as [link.eth1] with rate = \"10Mbit\""),
+		setting.DSCP(n.DSCP),
+		n.validate(),
+	)
+}
+
+// Gateway is the file of a gateway. Start from NewGateway.
+type Gateway struct {
+	Edge []string `toml:"edge"`
+	Core []string `toml:"core"`
+	Daemon
+	Control lcg.Config `toml:"control"`
+}
+
+// NewGateway returns the defaults.
+func NewGateway() *Gateway { return &Gateway{Control: lcg.DefaultConfig()} }
+
+// Validate checks the file, and writes out every default.
+func (g *Gateway) Validate() error {
+	err := cmp.Or(
+		setting.Require(len(g.Core) > 0, "core", "is missing; list the interfaces that face the domain, such as core = [\"eth1\"]"),
+		setting.Require(len(g.Edge) > 0 || len(g.Core) > 1, "edge", "is missing; list the interfaces that face the hosts, such as edge = [\"eth0\"]"),
+	)
+	all := slices.Concat(g.Edge, g.Core)
+	for i, name := range all {
+		key := "core"
+		if i < len(g.Edge) {
+			key = "edge"
+		}
+		err = cmp.Or(err, checkInterface(key, name),
+			setting.Require(slices.Index(all, name) == i, key, "%q is listed twice; an interface is either edge or core", name))
+	}
+	return cmp.Or(err, setting.Within("control", g.Control.Validate()), g.validate())
+}

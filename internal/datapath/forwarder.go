@@ -1,0 +1,118 @@
+package datapath
+
+import (
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/clock"
+	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/internal/iphdr"
+	"github.com/loadgate/loadgate/lcg"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/units"
+)
+
+// Verdict is what becomes of a packet.
+type Verdict uint8
+
+// The verdicts.
+const (
+	Unchanged Verdict = iota
+	Rewritten
+	Dropped
+)
+
+// Local is the incoming interface of a packet that this machine has sent.
+const Local = 0
+
+// Forwarder applies the Go algorithms to packets that are about to leave.
+type Forwarder struct {
+	// The lock is held around Judge and Correct, once for a whole batch.
+	sync.Mutex
+	core   []int
+	table  *lcg.Table
+	shaped []int // the interface of each queue
+	queues []*fifo.Queue
+	dscp   *uint8
+	// packet is kept here so that passing its address costs no allocation.
+	packet aqm.Packet
+}
+
+// NewForwarder returns a forwarder with empty tables and queues.
+func NewForwarder(plan Plan, rng *rand.Rand) *Forwarder {
+	f := &Forwarder{table: lcg.NewTable(plan.Control), dscp: plan.DSCP}
+	for _, iface := range plan.Core {
+		f.core = append(f.core, iface.Index)
+	}
+	for _, l := range plan.Links {
+		f.shaped, f.queues = append(f.shaped, l.Interface.Index), append(f.queues, fifo.New(l.Link, l.Marker, rng))
+	}
+	return f
+}
+
+// Judge treats an IP packet on its way between two interfaces, and may rewrite
+// it in place.
+func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
+	h, ok := iphdr.Parse(data)
+	if !ok {
+		return Dropped
+	}
+	p := lcg.Packet{Flow: rsvp.Flow{Src: h.Src, Dst: h.Dst, Protocol: h.Protocol}, Size: units.Size(len(data)), DSCP: h.DSCP, ECN: h.ECN}
+	if slices.Contains(f.core, in) {
+		f.table.Leave(now, &p)
+	}
+	ownRSVP := in == Local && h.Protocol == iphdr.RSVP
+	if slices.Contains(f.core, out) && !ownRSVP && !f.table.Enter(now, &p) {
+		return Dropped
+	}
+	if i := slices.Index(f.shaped, out); i >= 0 {
+		// Neighbour discovery and BFD, sent with TTL 255, keep the link itself
+		// alive. Like ARP they go unjudged (§5 of the paper).
+		if in == Local && h.TTL == 255 {
+			f.queues[i].Skip(now, p.Size)
+		} else if !f.enqueue(now, f.queues[i], &p) {
+			return Dropped
+		}
+	}
+	if p.ECN == h.ECN {
+		return Unchanged
+	}
+	iphdr.SetECN(data, p.ECN)
+	return Rewritten
+}
+
+func (f *Forwarder) enqueue(now time.Duration, q *fifo.Queue, p *lcg.Packet) bool {
+	f.packet = aqm.Packet{Size: p.Size, ECN: ecn.NotECT}
+	controlled := f.dscp == nil || *f.dscp == p.DSCP
+	if controlled {
+		f.packet.ECN = p.ECN
+	}
+	_, ok := q.Offer(now, &f.packet)
+	if controlled {
+		p.ECN = f.packet.ECN
+	}
+	return ok
+}
+
+// Correct gives link i's shadow queue the kernel's backlog.
+func (f *Forwarder) Correct(now time.Duration, i int, backlog, burst units.Size) {
+	f.queues[i].Correct(now, backlog, burst)
+}
+
+// Queue implements Path.
+func (f *Forwarder) Queue(i int, resetPeak bool) fifo.Counters {
+	f.Lock()
+	defer f.Unlock()
+	counters := f.queues[i].Counters(clock.Now())
+	if resetPeak {
+		f.queues[i].ResetPeak()
+	}
+	return counters
+}
+
+// Gateway implements Path.
+func (f *Forwarder) Gateway() lcg.Datapath { return lockedTable{&f.Mutex, f.table} }

@@ -1,0 +1,155 @@
+package nfqueue
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/clock"
+	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/netdev"
+)
+
+const (
+	correctEvery = 100 * time.Millisecond
+	// flushAbove keeps a write, with one more packet, inside the smallest usual send buffer.
+	flushAbove = 128 << 10
+)
+
+type path struct {
+	*datapath.Forwarder
+	log      *slog.Logger
+	socket   *socket
+	shapers  []*shaper
+	hasRules bool
+
+	verdicts  verdicts
+	nextID    uint32
+	corrected time.Duration
+	lost      atomic.Uint64
+}
+
+type shaper struct {
+	*netdev.Shaper
+	drops  uint32
+	broken bool
+}
+
+// Open installs the rate limits and the rules.
+func Open(plan datapath.Plan) (datapath.Path, error) {
+	// The queue comes first: it has one owner, so a second daemon stops here,
+	// before it can disturb the first.
+	socket, err := bind()
+	if err != nil {
+		return nil, err
+	}
+	p := &path{Forwarder: datapath.NewForwarder(plan, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))), log: plan.Log, socket: socket}
+	for _, link := range plan.Links {
+		s, err := netdev.NewShaper(link.Interface, link.Link)
+		if err != nil {
+			return nil, errors.Join(err, p.Close())
+		}
+		p.shapers = append(p.shapers, &shaper{Shaper: s})
+	}
+	if err := installRules(plan); err != nil {
+		return nil, errors.Join(err, p.Close())
+	}
+	p.hasRules = true
+	return p, nil
+}
+
+func (p *path) Close() (err error) {
+	if p.hasRules {
+		err = removeRules()
+	}
+	for _, s := range p.shapers {
+		err = errors.Join(err, s.Close())
+	}
+	return errors.Join(err, p.socket.file.Close())
+}
+
+func (p *path) Lost() uint64 { return p.lost.Load() }
+
+func (p *path) Run(ctx context.Context) error {
+	defer context.AfterFunc(ctx, func() { _ = p.socket.file.SetReadDeadline(time.Now()) })()
+	for {
+		err := p.step()
+		if ctx.Err() != nil {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("netfilter queue: %w", err)
+		}
+	}
+}
+
+// step handles one batch.
+func (p *path) step() error {
+	n, err := p.socket.read()
+	for i := 0; i < n && err == nil; {
+		i = p.judge(i, n)
+		err = p.flush()
+	}
+	if now := clock.Now(); now-p.corrected >= correctEvery {
+		p.corrected = now
+		p.correct()
+	}
+	return err
+}
+
+// judge treats the batch from message i on, and returns where it stopped.
+func (p *path) judge(i, n int) int {
+	p.Lock()
+	defer p.Unlock()
+	now := clock.Now()
+	for ; i < n && len(p.verdicts.buffer) < flushAbove; i++ {
+		// Anything else is an error about a packet that has gone meanwhile, as
+		// when its interface goes down.
+		packet, ok := parsePacket(p.socket.batch.Data(i))
+		if !ok {
+			continue
+		}
+		if p.nextID != 0 {
+			p.lost.Add(uint64(packet.id - p.nextID))
+		}
+		p.nextID = packet.id + 1
+		verdict := p.Judge(now, packet.data, packet.in, packet.out)
+		if packet.cutOff && verdict == datapath.Rewritten {
+			verdict = datapath.Dropped // it would leave without its end
+		}
+		p.verdicts.add(packet, verdict)
+	}
+	return i
+}
+
+func (p *path) flush() error {
+	p.verdicts.endRun()
+	messages := p.verdicts.buffer
+	if p.verdicts.buffer = messages[:0]; len(messages) == 0 {
+		return nil
+	}
+	return p.socket.write(messages)
+}
+
+// correct runs between batches, when every packet judged is in the real queue.
+func (p *path) correct() {
+	for i, s := range p.shapers {
+		stats, err := s.Stats()
+		if err != nil {
+			if !s.broken {
+				p.log.Warn("the queue's figures are now estimates", "cause", err)
+			}
+			s.broken = true
+			continue
+		}
+		p.lost.Add(uint64(stats.Drops - s.drops))
+		s.drops, s.broken = stats.Drops, false
+		p.Lock()
+		p.Correct(clock.Now(), i, stats.Backlog, s.Burst)
+		p.Unlock()
+	}
+}

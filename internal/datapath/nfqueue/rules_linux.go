@@ -1,0 +1,74 @@
+package nfqueue
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"github.com/google/nftables/xt"
+
+	"github.com/loadgate/loadgate/internal/datapath"
+)
+
+var table = &nftables.Table{Name: "loadgate", Family: nftables.TableFamilyINet}
+
+// installRules queues each packet once, just before it leaves, when both its
+// interfaces are known. With no daemon listening, packets pass.
+func installRules(plan datapath.Plan) error {
+	// A kernel may have either of these without the other.
+	native := &expr.Queue{Num: queueNumber, Total: 1, Flag: expr.QueueFlagBypass}
+	const bypass = 1
+	info := xt.Unknown(hostOrder.AppendUint16(hostOrder.AppendUint16(hostOrder.AppendUint16(nil, queueNumber), 1), bypass))
+	info = append(info, 0, 0) // struct xt_NFQ_info_v3, padded
+	legacy := &expr.Target{Name: "NFQUEUE", Rev: 3, Info: &info}
+
+	nativeErr := install(plan, native)
+	if nativeErr == nil {
+		return nil
+	}
+	if err := install(plan, legacy); err != nil {
+		return fmt.Errorf("install the netfilter rules (the kernel needs nft_queue, or nft_compat and xt_NFQUEUE): %w", errors.Join(nativeErr, err))
+	}
+	return nil
+}
+
+func install(plan datapath.Plan, queue expr.Any) error {
+	conn := &nftables.Conn{}
+	emptyTable(conn) // a killed daemon leaves its rules
+	conn.AddTable(table)
+	chain := conn.AddChain(&nftables.Chain{
+		Name: "queue", Table: table, Type: nftables.ChainTypeFilter,
+		Hooknum: nftables.ChainHookPostrouting, Priority: nftables.ChainPriorityMangle,
+	})
+	match := func(key expr.MetaKey, index int) {
+		conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: []expr.Any{
+			&expr.Meta{Key: key, Register: 1},
+			&expr.Cmp{Register: 1, Op: expr.CmpOpEq, Data: hostOrder.AppendUint32(nil, uint32(index))},
+			queue,
+		}})
+	}
+	for _, iface := range plan.Core {
+		match(expr.MetaKeyOIF, iface.Index)
+		match(expr.MetaKeyIIF, iface.Index)
+	}
+	for _, link := range plan.Links {
+		match(expr.MetaKeyOIF, link.Interface.Index)
+	}
+	return conn.Flush()
+}
+
+// emptyTable deletes the table whether or not it exists.
+func emptyTable(conn *nftables.Conn) {
+	conn.AddTable(table)
+	conn.DelTable(table)
+}
+
+func removeRules() error {
+	conn := &nftables.Conn{}
+	emptyTable(conn)
+	if err := conn.Flush(); err != nil {
+		return fmt.Errorf("remove the netfilter rules: %w", err)
+	}
+	return nil
+}

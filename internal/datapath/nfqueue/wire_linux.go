@@ -1,0 +1,140 @@
+package nfqueue
+
+import (
+	"encoding/binary"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/internal/datapath"
+)
+
+// From linux/netfilter/nfnetlink_queue.h.
+const (
+	msgPacket       = unix.NFNL_SUBSYS_QUEUE<<8 | 0
+	msgVerdict      = unix.NFNL_SUBSYS_QUEUE<<8 | 1
+	msgConfig       = unix.NFNL_SUBSYS_QUEUE<<8 | 2
+	msgVerdictBatch = unix.NFNL_SUBSYS_QUEUE<<8 | 3
+
+	attrPacketHeader, attrVerdict, attrIn, attrOut, attrPayload, attrCutOff = 1, 2, 5, 6, 10, 13
+	configCommand, configParams, configMaxLen                               = 1, 2, 3
+	commandBind, copyPacket                                                 = 1, 2
+	nfDrop, nfAccept                                                        = 0, 1
+
+	headerSize = unix.SizeofNlMsghdr + 4 // with struct nfgenmsg
+)
+
+// queueNumber is "LG" in ASCII. Each network namespace has its own queues.
+const queueNumber = 0x4c47
+
+var hostOrder, netOrder = binary.NativeEndian, binary.BigEndian
+
+// packet is a queued packet. Its data lies in the receive buffer.
+type packet struct {
+	id      uint32
+	in, out int
+	data    []byte
+	cutOff  bool
+}
+
+func align(n int) int { return (n + 3) &^ 3 }
+
+// parsePacket reads one netlink message. It reports false for any other kind.
+func parsePacket(message []byte) (p packet, ok bool) {
+	if len(message) < headerSize || hostOrder.Uint16(message[4:]) != msgPacket {
+		return p, false
+	}
+	for rest := message[headerSize:]; len(rest) >= 8; {
+		length := int(hostOrder.Uint16(rest))
+		if length < 4 || length > len(rest) {
+			break
+		}
+		switch word := netOrder.Uint32(rest[4:]); hostOrder.Uint16(rest[2:]) {
+		case attrPacketHeader:
+			p.id, ok = word, true
+		case attrIn:
+			p.in = int(word)
+		case attrOut:
+			p.out = int(word)
+		case attrPayload:
+			p.data = rest[4:length]
+		case attrCutOff:
+			p.cutOff = true
+		}
+		rest = rest[min(align(length), len(rest)):]
+	}
+	return p, ok
+}
+
+// verdicts collects netlink messages for one write.
+type verdicts struct {
+	buffer []byte
+	// Unchanged packets in a row share one message, which names the last.
+	run     bool
+	lastRun uint32
+}
+
+func (v *verdicts) add(p packet, verdict datapath.Verdict) {
+	if verdict == datapath.Unchanged {
+		v.run, v.lastRun = true, p.id
+		return
+	}
+	v.endRun() // packets must leave in their order
+	if verdict == datapath.Dropped {
+		v.append(msgVerdict, nfDrop, p.id, nil)
+	} else {
+		v.append(msgVerdict, nfAccept, p.id, p.data)
+	}
+}
+
+func (v *verdicts) endRun() {
+	if v.run {
+		v.append(msgVerdictBatch, nfAccept, v.lastRun, nil)
+		v.run = false
+	}
+}
+
+func (v *verdicts) append(kind uint16, verdict, id uint32, payload []byte) {
+	var header [8]byte
+	netOrder.PutUint32(header[:], verdict)
+	netOrder.PutUint32(header[4:], id)
+	start := len(v.buffer)
+	v.buffer = appendAttr(appendHeader(v.buffer, kind, 0), attrVerdict, header[:])
+	if payload != nil {
+		v.buffer = appendAttr(v.buffer, attrPayload, payload)
+	}
+	setLength(v.buffer[start:])
+}
+
+// bindMessage asks for whole packets. Since it does not ask for GSO, the kernel
+// splits large packets and finishes their checksums first.
+func bindMessage() []byte {
+	b := appendHeader(nil, msgConfig, unix.NLM_F_ACK)
+	b = appendAttr(b, configCommand, []byte{commandBind, 0, 0, 0})
+	b = appendAttr(b, configParams, []byte{0, 0, 0xff, 0xff, copyPacket})
+	// With the socket's buffer as the only limit, every loss leaves a gap in the ids.
+	b = appendAttr(b, configMaxLen, netOrder.AppendUint32(nil, 1<<30))
+	setLength(b)
+	return b
+}
+
+func appendHeader(b []byte, kind, flags uint16) []byte {
+	b = hostOrder.AppendUint16(append(b, 0, 0, 0, 0), kind)
+	b = hostOrder.AppendUint64(hostOrder.AppendUint16(b, unix.NLM_F_REQUEST|flags), 0)
+	return netOrder.AppendUint16(append(b, unix.AF_UNSPEC, unix.NFNETLINK_V0), queueNumber)
+}
+
+func appendAttr(b []byte, kind uint16, value []byte) []byte {
+	var padding [3]byte
+	b = hostOrder.AppendUint16(hostOrder.AppendUint16(b, uint16(4+len(value))), kind)
+	return append(append(b, value...), padding[:align(len(value))-len(value)]...)
+}
+
+func setLength(message []byte) { hostOrder.PutUint32(message, uint32(len(message))) }
+
+// errorOf returns the error in an acknowledgement, and whether message is one.
+func errorOf(message []byte) (errno unix.Errno, ok bool) {
+	if len(message) < unix.SizeofNlMsghdr+4 || hostOrder.Uint16(message[4:]) != unix.NLMSG_ERROR {
+		return 0, false
+	}
+	return unix.Errno(-int32(hostOrder.Uint32(message[unix.SizeofNlMsghdr:]))), true
+}

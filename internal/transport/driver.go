@@ -1,0 +1,84 @@
+package transport
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/loadgate/loadgate/internal/clock"
+	"github.com/loadgate/loadgate/rsvp/engine"
+)
+
+// Machine is anything driven like an engine.Engine.
+type Machine interface {
+	Receive(now time.Duration, p engine.Packet)
+	Advance(now time.Duration)
+	Deadline() time.Duration
+}
+
+// Driver gives a Machine its packets and its time, one call after another.
+type Driver struct {
+	conn    *Conn
+	machine Machine
+	timer   *clock.Timer
+	origin  time.Duration
+
+	mu    sync.Mutex
+	armed time.Duration
+}
+
+// NewDriver returns a driver whose machine's time is 0 when clock.Now is origin.
+func NewDriver(conn *Conn, machine Machine, origin time.Duration) (*Driver, error) {
+	timer, err := clock.NewTimer()
+	return &Driver{conn: conn, machine: machine, timer: timer, origin: origin, armed: engine.Never}, err
+}
+
+// Do runs f while nothing else uses the machine.
+func (d *Driver) Do(f func(now time.Duration)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	f(clock.Now() - d.origin)
+	// A timer that fires early costs less than moving it for every packet.
+	if deadline := d.machine.Deadline(); deadline < d.armed {
+		d.armed = deadline
+		d.timer.Set(d.origin + deadline)
+	}
+}
+
+// Run drives the machine until ctx ends. Do still works afterwards, for
+// farewell messages; the caller closes the Conn.
+func (d *Driver) Run(ctx context.Context) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		<-ctx.Done()
+		d.timer.Close()
+		return d.conn.raw.SetReadDeadline(time.Now())
+	})
+	group.Go(func() error {
+		for ok := true; ok; ok = d.timer.Wait() {
+			d.Do(d.advance)
+		}
+		return nil
+	})
+	group.Go(func() error {
+		for {
+			p, err := d.conn.Read()
+			switch {
+			case ctx.Err() != nil:
+				return nil
+			case err != nil:
+				return fmt.Errorf("receive RSVP: %w", err)
+			}
+			d.Do(func(now time.Duration) { d.machine.Receive(now, p) })
+		}
+	})
+	return group.Wait()
+}
+
+func (d *Driver) advance(now time.Duration) {
+	d.armed = engine.Never
+	d.machine.Advance(now)
+}
