@@ -32,6 +32,9 @@ type Daemon struct {
 	Links map[string]*Link `toml:"link,omitempty"`
 }
 
+// ControlSocket returns Socket.
+func (d *Daemon) ControlSocket() string { return d.Socket }
+
 func (d *Daemon) validate() error {
 	d.Datapath = cmp.Or(d.Datapath, Auto)
 	err := cmp.Or(

@@ -13,14 +13,17 @@ type Counters struct {
 	Carried  Volume `json:"carried"`
 	Reserved Volume `json:"reserved"`
 	// Marks and Drops are counted by reason.
-	Marks           map[string]uint64 `json:"marks"`
-	Drops           map[string]uint64 `json:"drops"`
-	DroppedReserved uint64            `json:"dropped_reserved"`
+	Marks map[string]uint64 `json:"marks"`
+	Drops map[string]uint64 `json:"drops"`
+	// QueuedReserved counts the ECN-capable arrivals that were not dropped.
+	QueuedReserved uint64 `json:"queued_reserved"`
 	// Waited sums the time from arrival to the start of transmission.
 	Waited time.Duration `json:"waited_ns"`
 	// LongestWait is the longest since the last call of ResetPeak.
 	LongestWait time.Duration `json:"longest_wait_ns"`
 	Backlog     Volume        `json:"backlog"`
+	// Lag is how much longer the real link has taken than its rate would say.
+	Lag time.Duration `json:"lag_ns"`
 }
 
 // Volume is an amount of traffic.
@@ -46,6 +49,7 @@ func Sum(byReason map[string]uint64) (sum uint64) {
 func (q *Queue) Counters(now time.Duration) Counters {
 	q.drain(now)
 	c := q.counters
+	c.Lag = q.lag
 	c.Marks, c.Drops = q.marks.byReason(), q.drops.byReason()
 	c.Backlog = Volume{Packets: uint64(len(q.waiting) - q.head), Bytes: uint64(q.bytes)}
 	return c

@@ -53,14 +53,17 @@ func (q *Queue) Offer(now time.Duration, p *aqm.Packet) (sent time.Duration, ok 
 	verdict := q.marker.Arrive(now, *p, aqm.Queue{Packets: len(q.waiting) - q.head, Bytes: q.bytes, Idle: max(-wait, 0)}, q.rng)
 	switch {
 	case verdict.Action == aqm.Drop, verdict.Action == aqm.Mark && !p.ECN.Capable():
-		q.drop(p, verdict.Reason)
+		q.drops.add(verdict.Reason)
 		return 0, false
 	case wait > 0 && q.bytes+p.Size > q.link.Buffer:
-		q.drop(p, Overflow)
+		q.drops.add(Overflow)
 		return 0, false
 	case verdict.Action == aqm.Mark:
 		q.marks.add(verdict.Reason)
 		p.ECN = ecn.CE
+	}
+	if p.ECN.Capable() {
+		q.counters.QueuedReserved++
 	}
 	wait = max(wait, 0)
 	q.counters.Waited += wait
@@ -76,13 +79,6 @@ func (q *Queue) Offer(now time.Duration, p *aqm.Packet) (sent time.Duration, ok 
 // Skip accounts for a packet that goes into the real queue unjudged.
 func (q *Queue) Skip(now time.Duration, size units.Size) {
 	q.busyUntil = max(q.busyUntil, now-q.lag) + q.link.Rate.TimeFor(size)
-}
-
-func (q *Queue) drop(p *aqm.Packet, reason string) {
-	q.drops.add(reason)
-	if p.ECN.Capable() {
-		q.counters.DroppedReserved++
-	}
 }
 
 // drain counts the packets whose transmission has begun.

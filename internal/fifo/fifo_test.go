@@ -49,7 +49,7 @@ func TestDeparturesAndOverflow(t *testing.T) {
 		}
 	}
 	want := Counters{
-		Arrived: 6, Carried: Volume{5, 5000}, Reserved: Volume{5, 5000}, DroppedReserved: 1,
+		Arrived: 6, Carried: Volume{5, 5000}, Reserved: Volume{5, 5000}, QueuedReserved: 5,
 		Marks: map[string]uint64{}, Drops: map[string]uint64{Overflow: 1}, Waited: 5 * ms, LongestWait: 2 * ms,
 	}
 	if diff := cmp.Diff(want, q.Counters(10*ms)); diff != "" {
@@ -66,7 +66,7 @@ func TestAMarkDropsWhatCannotCarryIt(t *testing.T) {
 	if _, ok := q.Offer(0, &aqm.Packet{Size: 100}); ok {
 		t.Error("a not-ECT packet was forwarded")
 	}
-	if c := q.Counters(0); c.Marks["why"] != 1 || c.Drops["why"] != 1 || c.DroppedReserved != 0 {
+	if c := q.Counters(0); c.Marks["why"] != 1 || c.Drops["why"] != 1 || c.QueuedReserved != 1 {
 		t.Errorf("counted %+v", c)
 	}
 }

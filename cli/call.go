@@ -1,0 +1,110 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/call"
+	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/units"
+)
+
+const defaultPort = 5004
+
+func sendCommand() *cobra.Command {
+	s := call.Send{Rate: 80 * units.Kbit, Packet: 200, Duration: 10 * time.Second, Timeout: 10 * time.Second}
+	var unreserved, setECT bool
+	cmd := &cobra.Command{
+		Use: "send HOST[:PORT]", Short: "Reserve a flow, and send over it", Args: cobra.ExactArgs(1),
+		Long: `Reserve a flow to a host that runs "loadgate receive", and send UDP over it at a constant rate.
+
+It prints whether the flow was admitted or refused, and exits with 1 if it was refused.`,
+		Example: "  loadgate send 198.18.3.2 --rate 1Mbit --duration 30s",
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			if s.Reserve = cmp.Or(s.Reserve, s.Rate); unreserved {
+				s.Reserve = 0
+			}
+			if setECT {
+				s.ECN = ecn.ECT0
+			}
+			s.To, err = resolve(cmd.Context(), args[0])
+			if err := cmp.Or(err,
+				setting.Require(!s.To.Addr().IsUnspecified(), args[0], "names no host; write, for example, 198.18.3.2:5004"),
+				setting.Between("--rate", s.Rate, 100, 100*units.Gbit),
+				setting.Between("--packet", s.Packet, stream.MinPacket, stream.MaxPacket),
+				setting.Between("--burst", cmp.Or(s.Burst, s.Packet), s.Packet, 10*units.GB),
+				setting.Between("--dscp", int(s.DSCP), 0, 63),
+			); err != nil {
+				return err
+			}
+			if err = s.Run(cmd.Context(), cmd.OutOrStdout()); errors.Is(err, call.ErrNotCarried) {
+				return errReported
+			}
+			return err
+		},
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.Var(newQuantity(&s.Rate, "rate", units.ParseRate), "rate", "the rate to send at")
+	flags.Var(newQuantity(&s.Packet, "size", units.ParseSize), "packet", "the IP size of each packet")
+	flags.Var(newQuantity(&s.Duration, "time", units.ParseDuration), "duration", "how long to send; 0 is until Ctrl-C")
+	flags.Var(newQuantity(&s.Reserve, "rate", units.ParseRate), "reserve", "the rate to reserve, if it is not the rate sent")
+	flags.Var(newQuantity(&s.Burst, "size", units.ParseSize), "burst", "the depth of the token bucket (default 100 ms of the rate, at least two packets)")
+	flags.Var(newQuantity(&s.Timeout, "time", units.ParseDuration), "timeout", "how long to wait for an answer")
+	flags.BoolVar(&unreserved, "no-reserve", false, "send as best effort, without asking")
+	flags.Uint8Var(&s.DSCP, "dscp", 0, "the DSCP of the packets")
+	flags.BoolVar(&setECT, "ecn", false, "set ECT on the packets")
+	return cmd
+}
+
+func receiveCommand() *cobra.Command {
+	var r call.Receive
+	var unreserved bool
+	cmd := &cobra.Command{
+		Use: "receive [[ADDRESS]:PORT]", Short: "Accept flows, and print their rate, loss and delay", Args: cobra.MaximumNArgs(1),
+		Long: `Reserve what each sender announces, and print each flow's rate, loss and delay every second.
+
+It listens on port 5004 of every address unless told otherwise. The delay is one-way, so it is
+only as right as the two machines' clocks.`,
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			if r.At, err = resolve(cmd.Context(), strings.Join(args, "")); err != nil {
+				return err
+			}
+			r.Reserve = !unreserved
+			return r.Run(cmd.Context(), cmd.OutOrStdout())
+		},
+	}
+	cmd.Flags().Var(newQuantity(&r.Duration, "time", units.ParseDuration), "duration", "how long to run (default until Ctrl-C)")
+	cmd.Flags().BoolVar(&unreserved, "no-reserve", false, "only measure; this needs no privilege")
+	return cmd
+}
+
+// resolve reads HOST, HOST:PORT, :PORT or PORT.
+func resolve(ctx context.Context, text string) (netip.AddrPort, error) {
+	host, portText, err := net.SplitHostPort(text)
+	if err != nil {
+		host, portText = text, strconv.Itoa(defaultPort)
+	}
+	if _, err := strconv.Atoi(text); err == nil {
+		host, portText = "", text
+	}
+	port, err := strconv.ParseUint(portText, 10, 16)
+	if err != nil || port == 0 {
+		return netip.AddrPort{}, setting.Errorf(text, "%q is not a port; use 1 to 65535", portText)
+	}
+	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip4", cmp.Or(host, "0.0.0.0"))
+	if err != nil {
+		return netip.AddrPort{}, setting.Errorf(text, "is not an IPv4 address, nor a name with one (%v)", err)
+	}
+	return netip.AddrPortFrom(addrs[0].Unmap(), uint16(port)), nil
+}

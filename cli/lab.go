@@ -1,0 +1,133 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/testbed"
+)
+
+func labCommand() *cobra.Command {
+	worker := &cobra.Command{
+		Use: "worker", Hidden: true, Args: cobra.ExactArgs(1),
+		RunE: func(_ *cobra.Command, args []string) error { return testbed.Worker(args[0]) },
+	}
+	return group("lab", "Run experiments, and report on them", runCommand(), worker)
+}
+
+// labFlags are those of "lab run" and "demo".
+type labFlags struct {
+	options     testbed.Options
+	engine      string
+	set, sweeps []string
+	repeat      int
+	json        bool
+}
+
+func (f *labFlags) addTo(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringVar(&f.engine, "engine", "auto", "what runs the scenario: auto or netns")
+	flags.StringVar(&f.options.Datapath, "datapath", "auto", "what handles real packets: auto or nfqueue")
+	flags.StringArrayVar(&f.set, "set", nil, "change a key, as in control.threshold=0.9 (`KEY=VALUE`; repeatable)")
+	flags.StringArrayVar(&f.sweeps, "sweep", nil, "run once for each value (`KEY=A,B,C`; several give every combination)")
+	flags.IntVar(&f.repeat, "repeat", 1, "run with `N` seeds, and give 95% confidence intervals")
+	flags.BoolVar(&f.options.Pcap, "pcap", false, "capture each link's packets into the result folder")
+	flags.StringVar(&f.options.Dir, "out", "", "the result `folder` (default results/NAME-TIME)")
+	flags.BoolVar(&f.json, "json", false, "print the summary as JSON")
+}
+
+func (f *labFlags) study(load func(set ...string) (*testbed.Scenario, error)) (study testbed.Study, err error) {
+	if err := setting.Between("repeat", f.repeat, 1, testbed.MaxRuns); err != nil {
+		return study, err
+	}
+	study.Repeat = f.repeat
+	for _, text := range f.sweeps {
+		sweep, err := testbed.ParseSweep(text)
+		if err != nil {
+			return study, err
+		}
+		study.Sweeps = append(study.Sweeps, sweep)
+	}
+	study.Scenario, err = load(f.set...)
+	return study, err
+}
+
+// run carries out a study and has print show it, unless JSON is wanted.
+func (f *labFlags) run(cmd *cobra.Command, study testbed.Study, print func(*testbed.Outcome)) (err error) {
+	options := f.options
+	options.Engine = testbed.Engine(strings.ToLower(f.engine))
+	if options.Program, err = os.Executable(); err != nil {
+		return err
+	}
+	if options.Dir == "" {
+		if options.Dir, err = newResultDir(study.Scenario.Name()); err != nil {
+			return err
+		}
+		defer func() { _ = os.Remove(options.Dir) }() // succeeds only if nothing was written
+	}
+	bar := newProgressBar(cmd.ErrOrStderr())
+	options.Progress = bar.show
+	outcome, err := study.Run(cmd.Context(), options)
+	bar.clear()
+	if err != nil {
+		return err
+	}
+	if f.json {
+		err = printJSON(cmd.OutOrStdout(), outcome)
+		for _, warning := range outcome.Warnings() {
+			fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
+		}
+	} else {
+		print(outcome)
+	}
+	fmt.Fprintln(cmd.ErrOrStderr(), "\nReport:", testbed.ReportPath(options.Dir))
+	switch {
+	case err != nil || !outcome.Partial:
+		return err
+	case len(study.Sweeps) > 0 || study.Repeat > 1:
+		return fmt.Errorf("interrupted; to do the remaining runs, repeat the command with --out %s", options.Dir)
+	}
+	return errors.New("interrupted; the result is partial")
+}
+
+// newResultDir makes a folder under results, or a temporary one if the current
+// folder cannot be written to.
+func newResultDir(name string) (string, error) {
+	base := filepath.Join("results", name+time.Now().Format("-20060102-150405"))
+	err := os.MkdirAll("results", 0o777)
+	for n, dir := 2, base; err == nil; n, dir = n+1, fmt.Sprintf("%s-%d", base, n) {
+		if err = os.Mkdir(dir, 0o777); err == nil {
+			return dir, nil
+		}
+		if errors.Is(err, os.ErrExist) {
+			err = nil
+		}
+	}
+	return os.MkdirTemp("", "loadgate-"+filepath.Base(base)+"-")
+}
+
+func runCommand() *cobra.Command {
+	var flags labFlags
+	cmd := &cobra.Command{
+		Use: "run SCENARIO", Short: "Run a scenario's file, or a built-in one", Args: cobra.ExactArgs(1),
+		Example: `  loadgate lab run voice --set control.threshold=0.9
+  loadgate lab run mine.toml --sweep link.bottleneck.buffer=16kB,64kB --repeat 5`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			study, err := flags.study(func(set ...string) (*testbed.Scenario, error) { return testbed.Load(args[0], set...) })
+			if err != nil {
+				return err
+			}
+			return flags.run(cmd, study, func(o *testbed.Outcome) { o.Print(cmd.OutOrStdout()) })
+		},
+	}
+	flags.addTo(cmd)
+	return cmd
+}

@@ -1,0 +1,114 @@
+package cli
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/loadgate/loadgate/internal/control"
+	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/units"
+)
+
+func showCommand() *cobra.Command {
+	return group("show", "Ask a running daemon",
+		showOne("sessions", "The flows that pass a gateway", control.Request{Sessions: true}, sessionTable),
+		showOne("peers", "The other gateways, and the load on the way to each", control.Request{Peers: true}, peerTable),
+		showOne("queues", "The links that a daemon limits and marks", control.Request{Queues: true}, queueTable),
+	)
+}
+
+func showOne(name, short string, request control.Request, tabulate func(control.Status) *table.Table) *cobra.Command {
+	var socket, configPath string
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use: name, Short: short, Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if configPath != "" && socket == "" {
+				if socket, err = socketIn(configPath); err != nil {
+					return err
+				}
+			}
+			status, err := control.Ask(socket, request)
+			switch {
+			case err != nil:
+				return err
+			case status.Gateway == nil && !request.Queues:
+				return fmt.Errorf("an internal node keeps no %s; ask a gateway, or use \"show queues\"", name)
+			case asJSON:
+				return printJSON(cmd.OutOrStdout(), status)
+			}
+			tabulate(status).Write(cmd.OutOrStdout())
+			return nil
+		},
+	}
+	cmd.Flags().StringVar(&socket, "socket", "", "the daemon's control socket, if its `path` is not the default")
+	cmd.Flags().StringVarP(&configPath, "config", "c", "", "take the socket from the daemon's `file`")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON, with the daemon's counters")
+	return cmd
+}
+
+func socketIn(path string) (string, error) {
+	doc, err := tomlfile.Read(path)
+	if err != nil {
+		return "", err
+	}
+	_, settings := daemonFile(doc)
+	err = doc.Decode(settings)
+	return settings.ControlSocket(), err
+}
+
+func rounded(bps int64) string { return units.Rate(bps).Rounded() }
+
+func sessionTable(status control.Status) *table.Table {
+	t := &table.Table{Header: []string{"flow", "state", "from", "to", "reserved", "conforming", "excess"}, Labels: 4}
+	for _, s := range status.Sessions {
+		next, reserved := "-", "-"
+		if s.NextHop.IsValid() {
+			next, reserved = s.NextHop.String(), rounded(s.ReservedBps)
+		}
+		t.Add(s.Flow.String(), s.State, s.PrevHop.String(), next, reserved, units.Size(s.ConformingBytes).String(), units.Size(s.ExcessBytes).String())
+	}
+	return t
+}
+
+func peerTable(status control.Status) *table.Table {
+	t := table.New("peer", "load", "marks", "hops", "flows", "booked", "carried", "report age")
+	for _, p := range status.Peers {
+		load, age := table.Percent(p.Load), p.ReportAge.Round(time.Millisecond).String()
+		switch {
+		case p.To.Packets == 0:
+			load, age = "-", "none yet"
+		case p.Stale:
+			age += ", stale"
+		}
+		t.Add(p.Addr.String(), load, fmt.Sprintf("%d/%d", p.To.Marks, p.To.Packets), fmt.Sprint(p.To.Hops), fmt.Sprint(p.Reservations),
+			rounded(p.BookedBps), units.RateOf(units.Size(p.To.Bytes), p.To.Interval).Rounded(), age)
+	}
+	return t
+}
+
+func queueTable(status control.Status) *table.Table {
+	t := &table.Table{Header: []string{"interface", "scheme", "rate", "backlog", "packets", "reserved", "marks", "drops"}, Labels: 2}
+	for _, q := range status.Queues {
+		t.Add(q.Interface, q.Scheme, rounded(q.RateBps), units.Size(q.Backlog.Bytes).String(),
+			fmt.Sprint(q.Carried.Packets), fmt.Sprint(q.Reserved.Packets), byReason(q.Marks), byReason(q.Drops))
+	}
+	return t
+}
+
+func byReason(counts map[string]uint64) string {
+	if len(counts) == 0 {
+		return "0"
+	}
+	var parts []string
+	for _, reason := range slices.Sorted(maps.Keys(counts)) {
+		parts = append(parts, fmt.Sprintf("%d %s", counts[reason], reason))
+	}
+	return strings.Join(parts, ", ")
+}

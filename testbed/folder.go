@@ -1,0 +1,170 @@
+package testbed
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+
+	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/testbed/internal/report"
+	"github.com/loadgate/loadgate/testbed/internal/result"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+)
+
+// A study of more than one run has this file, and a result folder for each run.
+const studyFileName = "study.json"
+
+type studyFile struct {
+	Format int     `json:"format"`
+	Name   string  `json:"name"`
+	Sweeps []Sweep `json:"sweeps,omitempty"`
+	Repeat int     `json:"repeat"`
+}
+
+func (f studyFile) single() bool { return len(f.Sweeps) == 0 && f.Repeat == 1 }
+
+// jobs lists the runs with their folders. Each round of seeds comes before the
+// next, so that an interrupted study already has every point.
+func (f studyFile) jobs() (jobs []*job) {
+	if f.single() {
+		return []*job{{}}
+	}
+	points := product(f.Sweeps)
+	for repeat := range f.Repeat {
+		for i, settings := range points {
+			words := []string{fmt.Sprintf("%02d", i+1)}
+			for _, s := range settings {
+				words = append(words, s.Value)
+			}
+			dir := filepath.Join("runs", report.FileName(strings.Join(words, " ")), fmt.Sprint(repeat+1))
+			jobs = append(jobs, &job{point: i, repeat: repeat, dir: dir})
+		}
+	}
+	return jobs
+}
+
+// outcome gathers the jobs that have a result. One that was cut short would
+// spoil a mean, so it stands only where there is nothing else.
+func (f studyFile) outcome(jobs []*job) *Outcome {
+	o := &Outcome{Name: f.Name, single: f.single()}
+	points := product(f.Sweeps)
+	whole, cut := make([][]*Result, len(points)), make([][]*Result, len(points))
+	for _, j := range jobs {
+		switch {
+		case j.result == nil:
+			o.Partial = true
+		case j.result.Summary.Partial:
+			o.Partial, cut[j.point] = true, []*Result{j.result}
+		default:
+			whole[j.point] = append(whole[j.point], j.result)
+		}
+	}
+	for i, runs := range whole {
+		if runs == nil {
+			runs = cut[i]
+		}
+		if runs != nil {
+			o.Points = append(o.Points, Point{Settings: points[i], Runs: runs})
+		}
+	}
+	return o
+}
+
+// claim makes sure that nothing in the folder gets lost. If it holds the same
+// study, the jobs that are done get their results.
+func claim(options Options, plan studyFile, jobs []*job) error {
+	dir := options.Dir
+	taken := func(why string) error {
+		return &setting.Error{File: dir, Problem: why + "; choose another folder, or remove this one"}
+	}
+	entries, err := os.ReadDir(dir)
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		return taken("cannot hold results (" + err.Error() + ")")
+	}
+	if len(entries) > 0 {
+		before, err := readStudyFile(dir)
+		if err != nil || before.single() || plan.single() {
+			return taken("is not empty")
+		}
+		if !reflect.DeepEqual(product(before.Sweeps), product(plan.Sweeps)) || before.Repeat > plan.Repeat {
+			return taken("holds a study with other sweeps or more repeats")
+		}
+		for _, j := range jobs {
+			if !j.resume(options) {
+				return taken("holds runs of another scenario, engine or data path")
+			}
+		}
+	}
+	if plan.single() {
+		return os.MkdirAll(dir, 0o777)
+	}
+	return result.WriteJSON(filepath.Join(dir, studyFileName), plan)
+}
+
+// resume takes over the job's stored result, if it is whole. It reports false
+// if that is the result of something else.
+func (j *job) resume(options Options) bool {
+	r, err := result.Read(j.dir)
+	if err != nil {
+		return true // not run yet
+	}
+	text, _ := j.scenario.checked.Encode()
+	otherPath := options.Datapath != "auto" && r.Summary.Datapath != "none" && r.Summary.Datapath != options.Datapath
+	if !bytes.Equal(text, r.Scenario) || r.Summary.Engine != string(options.Engine) || otherPath {
+		return false
+	}
+	if !r.Summary.Partial {
+		j.result = r
+		j.lighten()
+	}
+	return true
+}
+
+// readStudyFile takes a folder without one for that of a single run.
+func readStudyFile(dir string) (f studyFile, err error) {
+	path := filepath.Join(dir, studyFileName)
+	data, err := os.ReadFile(path)
+	if errors.Is(err, os.ErrNotExist) {
+		return studyFile{Repeat: 1}, nil
+	}
+	if err == nil {
+		err = json.Unmarshal(data, &f)
+	}
+	if err == nil {
+		err = errors.Join(f.validate(), setting.Require(f.Format == scenario.Format, "format", "is %d; use a newer loadgate", f.Format))
+	}
+	if err != nil {
+		return f, &setting.Error{File: path, Problem: "cannot be used: " + err.Error()}
+	}
+	return f, nil
+}
+
+// Read loads the folder of a run or a study, whole or interrupted.
+func Read(dir string) (*Outcome, error) {
+	plan, err := readStudyFile(dir)
+	if err != nil {
+		return nil, err
+	}
+	jobs := plan.jobs()
+	for _, j := range jobs {
+		j.dir = filepath.Join(dir, j.dir)
+		if _, err := os.Stat(filepath.Join(j.dir, result.SummaryFile)); err != nil {
+			continue
+		}
+		if j.result, err = result.Read(j.dir); err != nil {
+			return nil, err
+		}
+		j.lighten()
+		plan.Name = j.result.Run.Name
+	}
+	outcome := plan.outcome(jobs)
+	if len(outcome.Points) == 0 {
+		return nil, &setting.Error{File: dir, Problem: "holds no result; name a folder that \"lab run\" wrote"}
+	}
+	return outcome, nil
+}

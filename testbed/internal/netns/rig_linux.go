@@ -1,0 +1,195 @@
+package netns
+
+import (
+	"context"
+	"encoding/gob"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/internal/control"
+	"github.com/loadgate/loadgate/testbed/internal/result"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/testbed/internal/traffic"
+)
+
+type rig struct {
+	rigJob
+	scenario       *scenario.Scenario
+	namespaces     []namespace // by the Index of the node
+	relays         []*relay
+	captures       []*tap
+	daemons, hosts []*process
+
+	// From the last sample:
+	datapath     string
+	datapathLost uint64
+	links        []result.LinkSample
+}
+
+func runRig(in *gob.Decoder, out *gob.Encoder) (err error) {
+	r := &rig{}
+	if err := in.Decode(&r.rigJob); err != nil {
+		return err
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	go func() {
+		for in.Decode(new(bool)) == nil {
+			stop()
+		}
+		os.Exit(1) // the caller has gone; the kernel now ends every node
+	}()
+	if r.scenario, err = scenario.Parse("scenario", r.Scenario); err != nil {
+		return err
+	}
+	if err := r.build(); err != nil {
+		denied := errors.Is(err, os.ErrPermission) || errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EROFS)
+		return out.Encode(rigNews{Failure: err.Error(), Unavailable: denied})
+	}
+	res, err := r.run(ctx, func(p result.Progress) { _ = out.Encode(rigNews{Progress: &p}) })
+	if err != nil {
+		return out.Encode(rigNews{Failure: err.Error()})
+	}
+	return out.Encode(rigNews{Result: res})
+}
+
+func (r *rig) run(ctx context.Context, progress func(result.Progress)) (*result.Result, error) {
+	wiresCtx, stopWires := context.WithCancel(context.Background())
+	defer stopWires()
+	var wires errgroup.Group
+	if err := errors.Join(r.startNodes(), r.startWires(wiresCtx, &wires)); err != nil {
+		return nil, err
+	}
+	recorder, err := r.record(ctx, progress)
+	if err != nil {
+		return nil, err
+	}
+	time.Sleep(r.scenario.Drain() + 200*time.Millisecond)
+	reports, err := r.order(hostOrder{Final: true})
+	stopWires()
+	if err := errors.Join(err, wires.Wait()); err != nil {
+		return nil, err
+	}
+	tallies := make([]traffic.Tallies, len(r.scenario.Classes))
+	for _, report := range reports {
+		for i, t := range report.Tallies {
+			tallies[i].Merge(t)
+		}
+	}
+	res := recorder.Finish(tallies)
+	res.Summary.Datapath = r.datapath
+	return res, r.judge(res, reports, tallies)
+}
+
+func (r *rig) startNodes() error {
+	if err := os.MkdirAll(filepath.Join(r.Dir, "nodes"), 0o777); err != nil {
+		return err
+	}
+	for _, node := range r.scenario.Network.Nodes {
+		err := r.startDaemon(node)
+		if err == nil && node.Role == scenario.Host {
+			err = r.startHost(node)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	for _, p := range r.daemons {
+		if err := p.awaitDaemon(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *rig) startWires(ctx context.Context, group *errgroup.Group) error {
+	for _, relay := range r.relays {
+		group.Go(func() error { relay.run(ctx); return nil })
+	}
+	if !r.Pcap {
+		return nil
+	}
+	for _, port := range r.scenario.Network.Links {
+		if err := r.namespaces[port.Node.Index].do(func() error {
+			t, err := openTap(port.Name, true)
+			if err == nil {
+				r.captures = append(r.captures, t)
+				group.Go(func() error { return capture(ctx, t, filepath.Join(r.Dir, port.Link.Name+".pcap")) })
+			}
+			return err
+		}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// record runs the traffic to its end, or until ctx ends.
+func (r *rig) record(ctx context.Context, progress func(result.Progress)) (*result.Recorder, error) {
+	s := r.scenario
+	start := time.Now().Add(50 * time.Millisecond)
+	if _, err := r.order(hostOrder{Start: start}); err != nil {
+		return nil, err
+	}
+	time.Sleep(time.Until(start))
+	sample, err := r.sample(0, false)
+	if err != nil {
+		return nil, err
+	}
+	recorder := result.NewRecorder(s, sample)
+	for at, last := time.Duration(0), false; !last; {
+		at = s.NextSample(at)
+		select {
+		case <-time.After(time.Until(start.Add(at))):
+			last = at == s.Duration
+		case <-ctx.Done():
+			at, last = min(at, time.Since(start).Truncate(time.Millisecond)+time.Millisecond), true
+		}
+		if sample, err = r.sample(at, last); err != nil {
+			return nil, err
+		}
+		progress(recorder.Add(sample))
+	}
+	return recorder, nil
+}
+
+func (r *rig) sample(at time.Duration, stop bool) (result.Sample, error) {
+	sample := result.NewSample(r.scenario, at)
+	r.datapath, r.datapathLost, r.links = "none", 0, sample.Links
+	for _, p := range r.daemons {
+		status, err := p.status(control.Request{Peers: true, Queues: true, ResetPeaks: true})
+		if err != nil {
+			return sample, p.failure(err)
+		}
+		r.enter(&sample, p.node, status)
+	}
+	reports, err := r.order(hostOrder{Stop: stop})
+	for _, report := range reports {
+		for i, g := range report.Gauges {
+			sample.Traffic[i].Merge(g)
+		}
+	}
+	return sample, err
+}
+
+// enter puts a daemon's figures into a sample.
+func (r *rig) enter(sample *result.Sample, node *scenario.Node, status control.Status) {
+	network := r.scenario.Network
+	r.datapath = status.Datapath
+	r.datapathLost += status.Lost
+	for _, q := range status.Queues {
+		i := slices.IndexFunc(network.Links, func(p *scenario.Port) bool { return p.Node == node && p.Name == q.Interface })
+		sample.Links[i] = result.LinkSample{Read: status.Uptime, Counters: q.Counters}
+	}
+	for _, peer := range status.Peers {
+		if port := network.Owner(peer.Addr); port != nil && !peer.Stale {
+			sample.Estimates[scenario.Crossing{Ingress: node.Name, Egress: port.Node.Name}] = peer.Load
+		}
+	}
+}

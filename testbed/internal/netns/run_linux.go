@@ -1,0 +1,128 @@
+package netns
+
+import (
+	"bytes"
+	"context"
+	"encoding/gob"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"syscall"
+
+	"github.com/loadgate/loadgate/testbed/internal/result"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+)
+
+// rigJob is the first message to the rig. A second, of any content, stops the run.
+type rigJob struct {
+	Scenario []byte
+	Options
+}
+
+// rigNews is a message from the rig. One without Progress is its last.
+type rigNews struct {
+	Progress    *result.Progress
+	Result      *result.Result
+	Failure     string
+	Unavailable bool
+}
+
+// Run runs a scenario. If ctx ends first, the result is partial.
+func Run(ctx context.Context, s *scenario.Scenario, options Options, progress func(result.Progress)) (*result.Result, error) {
+	text, err := s.Encode()
+	if err != nil {
+		return nil, err
+	}
+	var complaints bytes.Buffer
+	rig, err := startRig(options.Program, &complaints)
+	if err != nil {
+		return nil, err
+	}
+	defer rig.end()
+	if err := rig.to.Encode(rigJob{text, options}); err != nil {
+		return nil, fmt.Errorf("start the lab: %w", err)
+	}
+	defer context.AfterFunc(ctx, func() { _ = rig.to.Encode(true) })()
+	for {
+		var news rigNews
+		switch err := rig.from.Decode(&news); {
+		case err != nil:
+			rig.end()
+			return nil, fmt.Errorf("the lab died (%v): %s", rig.cmd.ProcessState, bytes.TrimSpace(complaints.Bytes()))
+		case news.Progress != nil:
+			progress(*news.Progress)
+		case news.Unavailable:
+			return nil, fmt.Errorf("%w: %s", ErrUnavailable, news.Failure)
+		case news.Failure != "":
+			return nil, errors.New(news.Failure)
+		default:
+			return news.Result, nil
+		}
+	}
+}
+
+func startRig(program string, stderr io.Writer) (rig *worker, err error) {
+	for _, ownUser := range []bool{false, true} {
+		cmd := exec.Command(program, workerArgs("rig")...)
+		cmd.Stderr = stderr
+		// In its own process group it does not get the terminal's Ctrl-C, and so
+		// can wind up in order.
+		cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Cloneflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWPID}
+		if ownUser {
+			cmd.SysProcAttr.Cloneflags |= syscall.CLONE_NEWUSER
+			cmd.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
+			cmd.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
+		}
+		if rig, err = newWorker(cmd); err != nil {
+			return nil, err
+		}
+		if err = cmd.Start(); err == nil {
+			return rig, nil
+		}
+	}
+	if errors.Is(err, os.ErrNotExist) || errors.Is(err, exec.ErrNotFound) {
+		return nil, fmt.Errorf("start the lab: %w", err)
+	}
+	return nil, fmt.Errorf("%w (run as root, or allow unprivileged user namespaces): %w", ErrUnavailable, err)
+}
+
+// worker is a process of ours that is spoken to over its standard input and output.
+type worker struct {
+	cmd   *exec.Cmd
+	stdin io.Closer
+	to    *gob.Encoder
+	from  *gob.Decoder
+}
+
+func newWorker(cmd *exec.Cmd) (*worker, error) {
+	stdin, err := cmd.StdinPipe()
+	if err != nil {
+		return nil, err
+	}
+	stdout, err := cmd.StdoutPipe()
+	if err != nil {
+		return nil, err
+	}
+	return &worker{cmd: cmd, stdin: stdin, to: gob.NewEncoder(stdin), from: gob.NewDecoder(stdout)}, nil
+}
+
+// end may be called twice. All that the worker had to say has been read.
+func (w *worker) end() {
+	_ = w.stdin.Close()
+	_ = w.cmd.Wait()
+}
+
+// Worker is the main function of the processes that Run starts.
+func Worker(role string) error {
+	in, out := gob.NewDecoder(os.Stdin), gob.NewEncoder(os.Stdout)
+	switch {
+	case role == "host":
+		return runHost(in, out)
+	// Only Run makes a rig PID 1, and only there is it safe to build a network.
+	case role == "rig" && os.Getpid() == 1:
+		return runRig(in, out)
+	}
+	return errors.New("this command is for \"lab run\" to call")
+}

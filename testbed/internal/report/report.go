@@ -1,0 +1,112 @@
+// Package report shows results to people: as tables on a terminal, and as a
+// page that needs no other file.
+package report
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/testbed/internal/result"
+)
+
+// New returns the report on one run, or on several side by side. Every point
+// has at least one run.
+func New(title string, points []result.Point) Page {
+	first := points[0].Runs[0]
+	page := Page{Title: title, Warnings: Warnings(points)}
+	if d := first.Run.Layout.Description; d != "" && points[0].Source == "" {
+		page.Intro = []string{d}
+	}
+	seedNote := ""
+	if intervalNote(points) != "" {
+		seedNote = "From the first seed."
+	}
+	c := newComparison(points)
+	sides, series := Section{Title: "Side by side"}, Section{Title: "Over time", Note: seedNote}
+	if len(points) == 1 {
+		series.Figures = overTime(first)
+	} else {
+		sides.Figures, series.Figures = c.tradeOffs(), c.overTime()
+	}
+	page.Sections = []Section{
+		{Title: "Summary", Note: strings.TrimSpace(periodNote(points) + " " + intervalNote(points)), Tables: Tables(points)},
+		{Title: "Network", Networks: networks(points)},
+		sides,
+		series,
+		{Title: "Delay", Note: seedNote, Figures: c.delayDistributions()},
+		{Title: "Marks and drops by reason", Tables: c.reasons()},
+		{Title: "How this was measured", Tables: c.apparatus()},
+		{Title: "Scenario", Note: strings.TrimPrefix(c.labels[0]+": with every default written out.", ": "), Listing: string(first.Scenario)},
+	}
+	return page
+}
+
+func periodNote(points []result.Point) string {
+	first := points[0].Runs[0].Summary
+	for _, p := range points {
+		if s := p.Runs[0].Summary; s.From != first.From || s.To != first.To {
+			return "Figures cover each run after its warm-up."
+		}
+	}
+	return fmt.Sprintf("Figures cover the time from %g s to %g s.", first.From, first.To)
+}
+
+// networks returns each different network once, up to a few.
+func networks(points []result.Point) (all []result.Layout) {
+	for _, p := range points {
+		l := p.Runs[0].Run.Layout
+		same := func(other result.Layout) bool { return bytes.Equal(topologyCSV(l), topologyCSV(other)) }
+		if len(l.Classes) > 0 && len(all) < 4 && !slices.ContainsFunc(all, same) {
+			all = append(all, l)
+		}
+	}
+	return all
+}
+
+func (c *comparison) reasons() []*table.Table {
+	t := &table.Table{Header: []string{"run", "link", "action", "reason", "packets"}, Labels: 4}
+	for i, figures := range c.figures {
+		for _, path := range slices.Sorted(maps.Keys(figures)) {
+			if parts := strings.SplitN(path, ".", 4); parts[0] == "links" && (parts[2] == "marks" || parts[2] == "drops") {
+				t.Add(c.labels[i], parts[1], strings.TrimSuffix(parts[2], "s"), parts[3], column{write: count}.cell(figures[path]))
+			}
+		}
+	}
+	return c.finish(t)
+}
+
+func (c *comparison) apparatus() []*table.Table {
+	runs := &table.Table{Header: []string{"run", "engine", "data path", "version", "system", "started", "first seed"}, Labels: 6}
+	rigs := table.New("run", "seed", "sources late (p99)", "links late (p99)", "slowest link", "lost outside the queues")
+	for i, p := range c.points {
+		r := p.Runs[0]
+		system := fmt.Sprintf("%s, %d CPUs", strings.TrimSpace(r.Run.System+" "+r.Run.Kernel), r.Run.CPUs)
+		runs.Add(c.labels[i], r.Summary.Engine, r.Summary.Datapath, r.Run.Version, system, r.Run.Started.Format("2006-01-02 15:04 MST"), fmt.Sprint(r.Run.Seed))
+		for _, r := range p.Runs {
+			if rig := r.Run.Rig; rig != nil {
+				slowest := slices.Min(slices.AppendSeq([]float64{1}, maps.Values(rig.LinkRate)))
+				rigs.Add(c.labels[i], fmt.Sprint(r.Run.Seed), table.Milliseconds(rig.SendLate.P99), table.Milliseconds(rig.DelayLate.P99),
+					table.Percent(slowest)+" of its rate", fmt.Sprint(rig.Lost))
+			}
+		}
+	}
+	return append(c.finish(runs), c.finish(rigs)...)
+}
+
+// finish drops a table that is empty, and the column of labels if there is one point.
+func (c *comparison) finish(t *table.Table) []*table.Table {
+	if len(t.Rows) == 0 {
+		return nil
+	}
+	if len(c.points) == 1 {
+		t.Header, t.Labels = t.Header[1:], t.Labels-1
+		for i := range t.Rows {
+			t.Rows[i] = t.Rows[i][1:]
+		}
+	}
+	return []*table.Table{t}
+}

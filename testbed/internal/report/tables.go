@@ -1,0 +1,162 @@
+package report
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/testbed/internal/result"
+	"github.com/loadgate/loadgate/units"
+)
+
+// column is a figure of the summary, by its JSON path, and the way to write it.
+type column struct {
+	header, path string
+	write        func(float64) string
+}
+
+func count(n float64) string {
+	if n == math.Trunc(n) {
+		return fmt.Sprintf("%.0f", n)
+	}
+	return fmt.Sprintf("%.1f", n)
+}
+
+func rate(bps float64) string { return units.Rate(bps).Rounded() }
+
+var (
+	trafficColumns = []column{
+		{"offered", "offered", count}, {"admitted", "admitted", count}, {"blocking", "blocking", table.Percent},
+		{"loss", "loss", table.Percent}, {"goodput", "goodput_bps", rate},
+		{"delay", "delay_ms.mean", table.Milliseconds}, {"p99", "delay_ms.p99", table.Milliseconds},
+	}
+	linkColumns = []column{
+		{"utilisation", "utilisation", table.Percent}, {"reserved", "reserved_load", table.Percent},
+		{"marked", "marked", table.Percent}, {"dropped", "dropped", table.Percent},
+		{"queue", "queue_ms.mean", table.Milliseconds}, {"max", "queue_ms.max", table.Milliseconds},
+	}
+)
+
+// cell writes "7.99 ±0.02 Mbit/s": the interval in the digits and unit of the mean.
+func (c column) cell(e result.Estimate) string {
+	text := c.write(e.Mean)
+	end := strings.IndexFunc(text+" ", func(r rune) bool { return r != '.' && (r < '0' || r > '9') })
+	var shown float64
+	if _, err := fmt.Sscan(text[:end], &shown); err != nil || shown == 0 || !(e.CI95 > 0) {
+		return text
+	}
+	unit := math.Pow(10, math.Round(math.Log10(shown/e.Mean)))
+	_, decimals, _ := strings.Cut(text[:end], ".")
+	return fmt.Sprintf("%s ±%.*f%s", text[:end], len(decimals), e.CI95*unit, text[end:])
+}
+
+// Tables returns the summary of traffic and of links, with a row for each point.
+func Tables(points []result.Point) []*table.Table {
+	figures := make([]map[string]result.Estimate, len(points))
+	for i, p := range points {
+		figures[i] = p.Figures()
+	}
+	labels := Labels(points)
+	build := func(title, section string, names []string, columns []column) *table.Table {
+		t := table.New(title)
+		if len(points) > 1 {
+			t.Header, t.Labels = append(t.Header, "run"), 2
+		}
+		for _, c := range columns {
+			t.Header = append(t.Header, c.header)
+		}
+		for _, name := range names {
+			for i := range points {
+				row := []string{name, labels[i]}[:t.Labels]
+				for _, c := range columns {
+					if e, ok := figures[i][result.Column(section, name, c.path)]; ok {
+						row = append(row, c.cell(e))
+					}
+				}
+				if len(row) == len(t.Header) {
+					t.Add(row...)
+				}
+			}
+		}
+		return t
+	}
+	tables := []*table.Table{build("traffic", "traffic", classNames(points), trafficColumns)}
+	if names := linkNames(points); len(names) > 0 {
+		tables = append(tables, build("link", "links", names, linkColumns))
+	}
+	return tables
+}
+
+func classNames(points []result.Point) []string {
+	return namesIn(points, func(s result.Summary) map[string]result.Traffic { return s.Traffic })
+}
+
+func linkNames(points []result.Point) []string {
+	return namesIn(points, func(s result.Summary) map[string]result.Link { return s.Links })
+}
+
+func namesIn[T any](points []result.Point, section func(result.Summary) map[string]T) []string {
+	all := map[string]T{}
+	for _, p := range points {
+		maps.Copy(all, section(p.Runs[0].Summary))
+	}
+	return slices.Sorted(maps.Keys(all))
+}
+
+// Warnings returns all that a reader must know before trusting the figures.
+func Warnings(points []result.Point) (all []string) {
+	for i, label := range Labels(points) {
+		if label != "" {
+			label += ": "
+		}
+		for _, r := range points[i].Runs {
+			if s := r.Summary; s.Partial {
+				all = append(all, fmt.Sprintf("%sthe run was stopped early; its figures cover %g s to %g s", label, s.From, s.To))
+			}
+			for _, name := range slices.Sorted(maps.Keys(r.Summary.Traffic)) {
+				if n := r.Summary.Traffic[name].Unanswered; n > 0 && r == points[i].Runs[0] {
+					all = append(all, fmt.Sprintf("%s%d of the blocked requests of %s were not refused: their signalling was lost", label, n, name))
+				}
+			}
+		}
+		for _, warning := range points[i].Warnings() {
+			all = append(all, label+warning)
+		}
+	}
+	return all
+}
+
+// Print writes the tables and the warnings.
+func Print(w io.Writer, points []result.Point) {
+	for i, t := range Tables(points) {
+		if i > 0 {
+			fmt.Fprintln(w)
+		}
+		t.Write(w)
+	}
+	if note := intervalNote(points); note != "" {
+		fmt.Fprintf(w, "\n%s\n", note)
+	}
+	for _, warning := range Warnings(points) {
+		fmt.Fprintln(w, "warning:", warning)
+	}
+}
+
+func intervalNote(points []result.Point) string {
+	fewest, most := math.MaxInt, 0
+	for _, p := range points {
+		fewest, most = min(fewest, len(p.Runs)), max(most, len(p.Runs))
+	}
+	runs := fmt.Sprint(most)
+	switch {
+	case most == 1:
+		return ""
+	case fewest < most:
+		runs = fmt.Sprintf("%d to %d", fewest, most)
+	}
+	return "Means of " + runs + " runs with different seeds; ± gives the 95% confidence interval."
+}

@@ -1,0 +1,207 @@
+package result
+
+import (
+	"math"
+	"strconv"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/testbed/internal/traffic"
+	"github.com/loadgate/loadgate/units"
+)
+
+// Sample is the state of a run at one of the scenario's sampling times.
+type Sample struct {
+	At      time.Duration
+	Traffic []traffic.Gauge // as the scenario's Classes
+	Links   []LinkSample    // as its network's Links
+	// Estimates holds what each ingress makes of its last fresh report.
+	Estimates map[scenario.Crossing]float64
+}
+
+// LinkSample is a queue's counters, whose peak is that since the last sample.
+type LinkSample struct {
+	// Read is when they were read, on any one clock.
+	Read time.Duration
+	fifo.Counters
+}
+
+// NewSample returns an empty sample.
+func NewSample(s *scenario.Scenario, at time.Duration) Sample {
+	return Sample{
+		At: at, Traffic: make([]traffic.Gauge, len(s.Classes)), Links: make([]LinkSample, len(s.Network.Links)),
+		Estimates: map[scenario.Crossing]float64{},
+	}
+}
+
+// Progress is how far a run has come.
+type Progress struct {
+	At, Duration time.Duration
+	Flows        int
+	// Utilisation is that of the busiest link.
+	Utilisation float64
+}
+
+// Recorder builds a Result from samples. It keeps only the time series.
+type Recorder struct {
+	scenario   *scenario.Scenario
+	crossings  []scenario.Crossing
+	series     Sheet
+	base, last Sample // base begins the period that the summary covers
+	peaks      []time.Duration
+}
+
+// NewRecorder starts with the sample at time 0.
+func NewRecorder(s *scenario.Scenario, first Sample) *Recorder {
+	return &Recorder{scenario: s, crossings: s.Crossings(), base: first, last: first, peaks: make([]time.Duration, len(first.Links))}
+}
+
+// Add records the next sample.
+func (r *Recorder) Add(now Sample) Progress {
+	s := r.scenario
+	if r.last.At == s.Warmup {
+		r.base = r.last
+		clear(r.peaks)
+	}
+	progress := Progress{At: now.At, Duration: s.Duration}
+	r.series.Rows = append(r.series.Rows, make([]float64, 0, len(r.series.Columns)))
+	r.put(now.At.Seconds(), Time)
+	for i, class := range s.Classes {
+		g := now.Traffic[i]
+		progress.Flows += g.Flows
+		r.put(float64(g.Flows), "traffic", class.Name, "sessions")
+		r.put(float64(units.RateOf(g.ReceivedBytes-r.last.Traffic[i].ReceivedBytes, now.At-r.last.At)), "traffic", class.Name, "goodput_bps")
+	}
+	for i, port := range s.Network.Links {
+		r.peaks[i] = max(r.peaks[i], now.Links[i].LongestWait)
+		l, name := linkBetween(port.Link.Rate, r.last.Links[i], now.Links[i], now.Links[i].LongestWait), port.Link.Name
+		progress.Utilisation = max(progress.Utilisation, l.Utilisation)
+		r.put(l.Utilisation, "link", name, "utilisation")
+		r.put(l.ReservedLoad, "link", name, "reserved_load")
+		r.put(Round(l.Utilisation-l.ReservedLoad), "link", name, "background_load")
+		r.put(l.Marked, "link", name, "marked")
+		r.put(l.Dropped, "link", name, "dropped")
+		r.put(l.Queue.Mean, "link", name, "queue_mean_ms")
+		r.put(l.Queue.Max, "link", name, "queue_max_ms")
+	}
+	for _, c := range r.crossings {
+		estimate, known := now.Estimates[c]
+		if !known {
+			estimate = math.NaN()
+		}
+		r.put(Round(estimate), "path", c.Ingress, c.Egress, "estimate")
+	}
+	r.last = now
+	return progress
+}
+
+func (r *Recorder) put(value float64, name ...string) {
+	rows := r.series.Rows
+	if len(rows) == 1 {
+		r.series.Columns = append(r.series.Columns, Column(name...))
+	}
+	rows[len(rows)-1] = append(rows[len(rows)-1], value)
+}
+
+// Finish returns the result, given all hosts' tallies for each class.
+func (r *Recorder) Finish(tallies []traffic.Tallies) *Result {
+	s := r.scenario
+	result := &Result{Series: r.series, Summary: Summary{
+		Format: scenario.Format, Partial: r.last.At < s.Duration, From: r.base.At.Seconds(), To: r.last.At.Seconds(),
+		Traffic: map[string]Traffic{}, Links: map[string]Link{},
+	}}
+	delays := make([]traffic.Histogram, len(s.Classes))
+	for i, class := range s.Classes {
+		tally := tallies[i].Measured
+		if r.base.At < s.Warmup {
+			tally.Merge(tallies[i].Warmup)
+		}
+		result.Summary.Traffic[class.Name], delays[i] = trafficOf(tally, r.last.At-r.base.At), tally.Delay
+	}
+	for i, port := range s.Network.Links {
+		result.Summary.Links[port.Link.Name] = linkBetween(port.Link.Rate, r.base.Links[i], r.last.Links[i], r.peaks[i])
+	}
+	result.Delays = delaySheet(s.Classes, delays)
+	result.Run = Run{Format: scenario.Format, Seed: s.Seed, Layout: layoutOf(s)}
+	return result
+}
+
+func trafficOf(t traffic.Tally, period time.Duration) Traffic {
+	offered := t.Admitted + t.Blocked
+	return Traffic{
+		Offered: offered, Admitted: t.Admitted, Blocked: t.Blocked, Unanswered: t.Unanswered, Terminated: t.Terminated,
+		Blocking: share(t.Blocked, offered), Sent: t.Sent, Received: t.Received, ReceivedECN: t.ReceivedECN,
+		Loss: share(t.Sent-min(t.Received, t.Sent), t.Sent), GoodputBps: int64(units.RateOf(t.ReceivedBytes, period)),
+		Delay: SpreadOf(t.Delay), Setup: SpreadOf(t.Setup),
+	}
+}
+
+func linkBetween(rate units.Rate, a, b LinkSample, peak time.Duration) Link {
+	capacity := rate.BytesPerSecond() * (b.Read - a.Read).Seconds()
+	marks, drops := since(a.Marks, b.Marks), since(a.Drops, b.Drops)
+	arrived, dropped := b.Arrived-a.Arrived, fifo.Sum(drops)
+	return Link{
+		Utilisation:  share(float64(b.Carried.Bytes-a.Carried.Bytes), capacity),
+		ReservedLoad: share(float64(b.Reserved.Bytes-a.Reserved.Bytes), capacity),
+		Marked:       share(fifo.Sum(marks), b.QueuedReserved-a.QueuedReserved),
+		Dropped:      share(dropped, arrived),
+		Queue:        Wait{Mean: share(float64(b.Waited-a.Waited)/1e6, float64(arrived-dropped)), Max: milliseconds(peak)},
+		Marks:        marks, Drops: drops,
+	}
+}
+
+func since(before, after map[string]uint64) map[string]uint64 {
+	change := map[string]uint64{}
+	for reason, n := range after {
+		if n > before[reason] {
+			change[reason] = n - before[reason]
+		}
+	}
+	return change
+}
+
+// delaySheet gives each class's delay at every percent, and finer in the tail.
+func delaySheet(classes []*scenario.Traffic, delays []traffic.Histogram) Sheet {
+	sheet := Sheet{Columns: []string{Quantile}}
+	for _, class := range classes {
+		sheet.Columns = append(sheet.Columns, Column("traffic", class.Name, "delay_ms"))
+	}
+	var quantiles []float64
+	for percent := range 100 {
+		quantiles = append(quantiles, float64(percent)/100)
+	}
+	for _, q := range append(quantiles, 0.995, 0.998, 0.999, 0.9995, 0.9999, 1) {
+		row := []float64{q}
+		for _, h := range delays {
+			if h.Count == 0 {
+				row = append(row, math.NaN())
+			} else {
+				row = append(row, milliseconds(h.Quantile(q)))
+			}
+		}
+		sheet.Rows = append(sheet.Rows, row)
+	}
+	return sheet
+}
+
+// SpreadOf sums up a histogram.
+func SpreadOf(h traffic.Histogram) Spread {
+	return Spread{Mean: milliseconds(h.Mean()), P99: milliseconds(h.Quantile(0.99)), Max: milliseconds(h.Max)}
+}
+
+func milliseconds(d time.Duration) float64 { return Round(float64(d) / 1e6) }
+
+// share is part/whole, and 0 of nothing.
+func share[T uint64 | float64](part, whole T) float64 {
+	if whole == 0 {
+		return 0
+	}
+	return Round(float64(part) / float64(whole))
+}
+
+// Round keeps six significant digits, so that a tiny loss stays above zero.
+func Round(x float64) float64 {
+	rounded, _ := strconv.ParseFloat(strconv.FormatFloat(x, 'g', 6, 64), 64)
+	return rounded
+}

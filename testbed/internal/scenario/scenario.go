@@ -1,0 +1,185 @@
+// Package scenario defines an experiment's file, and derives its network.
+package scenario
+
+import (
+	"cmp"
+	"hash/fnv"
+	"maps"
+	"math/rand/v2"
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/config"
+	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/lcg"
+)
+
+// Format is the version of scenario files and result folders.
+const Format = 1
+
+// Limits on a scenario.
+const (
+	MaxNodes    = 200
+	MaxTraffic  = 1000
+	MaxDuration = 7 * 24 * time.Hour
+	MaxSamples  = 100_000
+)
+
+// Scenario is an experiment. After Validate every default is written out, and
+// it is not changed any more.
+type Scenario struct {
+	Format      int           `toml:"format"`
+	Description string        `toml:"description,omitempty"`
+	Duration    time.Duration `toml:"duration"`
+	Warmup      time.Duration `toml:"warmup"`
+	SampleEvery time.Duration `toml:"sample_every"`
+	Seed        int64         `toml:"seed"`
+
+	Hosts    []string   `toml:"hosts"`
+	Gateways []string   `toml:"gateways"`
+	Wires    [][]string `toml:"wires"`
+
+	Links   map[string]*Link    `toml:"link"`
+	Control lcg.Config          `toml:"control"`
+	Traffic map[string]*Traffic `toml:"traffic"`
+
+	// Network and Classes are derived. Classes is Traffic in the order of its names.
+	Network *Network   `toml:"-"`
+	Classes []*Traffic `toml:"-"`
+}
+
+// Link is a cable with a rate limit and a queue in the direction From to To.
+// Delay and Loss apply each way, unless another Link describes the way back.
+type Link struct {
+	From  string        `toml:"from"`
+	To    string        `toml:"to"`
+	Delay time.Duration `toml:"delay"`
+	Loss  float64       `toml:"loss"`
+	config.Link
+
+	Name string `toml:"-"`
+}
+
+// Decode reads a scenario from a document.
+func Decode(doc *tomlfile.Document) (*Scenario, error) {
+	s := &Scenario{Format: Format, Seed: 1, Control: lcg.DefaultConfig()}
+	return s, doc.Decode(s)
+}
+
+// Parse reads a scenario from text, such as Encode's.
+func Parse(name string, text []byte) (*Scenario, error) {
+	doc, err := tomlfile.Parse(name, text)
+	if err != nil {
+		return nil, err
+	}
+	return Decode(doc)
+}
+
+// Encode writes the scenario with all its defaults.
+func (s *Scenario) Encode() ([]byte, error) { return tomlfile.Encode(s) }
+
+// Validate checks the scenario, and derives what it leaves unsaid.
+func (s *Scenario) Validate() (err error) {
+	s.SampleEvery = cmp.Or(s.SampleEvery, defaultSampleEvery(s.Duration))
+	if err := cmp.Or(
+		setting.Require(s.Format == Format, "format", "is %d, but this loadgate reads format %d; use a newer one", s.Format, Format),
+		setting.Require(s.Duration > 0, "duration", "is missing; add, for example, duration = \"60s\""),
+		setting.Between("duration", s.Duration, time.Millisecond, MaxDuration),
+		setting.Require(s.Warmup < s.Duration, "warmup", "is %v, which leaves nothing of the duration (%v) to measure; shorten it", s.Warmup, s.Duration),
+		setting.Between("sample_every", s.SampleEvery, max(time.Millisecond, s.Duration/MaxSamples), MaxDuration),
+		setting.Within("control", s.Control.Validate()),
+		setting.Require(len(s.Traffic) > 0, "traffic", "is missing; add a table such as [traffic.voice] with from, to and rate"),
+		setting.Require(len(s.Traffic) <= MaxTraffic, "traffic", "has %d tables; the limit is %d", len(s.Traffic), MaxTraffic),
+	); err != nil {
+		return err
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.Links)) {
+		if err := s.Links[name].validate(name); err != nil {
+			return setting.Within("link."+name, err)
+		}
+	}
+	if s.Network, err = newNetwork(s); err != nil {
+		return err
+	}
+	s.Classes = nil
+	for i, name := range slices.Sorted(maps.Keys(s.Traffic)) {
+		t := s.Traffic[name]
+		t.Name, t.Index = name, i
+		if err := t.validate(s); err != nil {
+			return setting.Within("traffic."+name, err)
+		}
+		s.Classes = append(s.Classes, t)
+	}
+	return nil
+}
+
+func defaultSampleEvery(duration time.Duration) time.Duration {
+	if duration < 40*time.Second {
+		return 250 * time.Millisecond
+	}
+	return max(time.Second, (duration / 2000).Round(time.Second))
+}
+
+func (l *Link) validate(name string) error {
+	l.Name = name
+	return cmp.Or(
+		checkName("", name), checkName("from", l.From), checkName("to", l.To),
+		setting.Between("delay", l.Delay, 0, 10*time.Second),
+		setting.Between("loss", l.Loss, 0, 1),
+		l.Validate(),
+	)
+}
+
+// Names become file names and CSV headers, so they hold nothing that a shell or
+// a spreadsheet would act on.
+var validName = regexp.MustCompile(`^[\pL\pN][\pL\pM\pN_-]{0,39}$`)
+
+func checkName(key, name string) error {
+	if name == "" {
+		return setting.Errorf(key, "needs a name")
+	}
+	return setting.Require(validName.MatchString(name), key,
+		"%q cannot be a name; use up to 40 letters, digits, \"-\" and \"_\", beginning with a letter or digit", name)
+}
+
+// Rand returns the random numbers for one purpose. Each purpose has its own, so
+// that changing one part of a scenario leaves the others' draws as they were.
+func (s *Scenario) Rand(purpose string) *rand.Rand {
+	hash := fnv.New128a()
+	hash.Write([]byte(purpose))
+	var key [32]byte
+	hash.Sum(key[:0])
+	for i := range 8 {
+		key[16+i] = byte(s.Seed >> (8 * i))
+	}
+	// Neighbouring seeds must not give related streams.
+	seeder := rand.NewChaCha8(key)
+	return rand.New(rand.NewPCG(seeder.Uint64(), seeder.Uint64()))
+}
+
+// NextSample returns the first sampling time after now. The end of the warm-up
+// and of the run are among them.
+func (s *Scenario) NextSample(now time.Duration) time.Duration {
+	next := min((now/s.SampleEvery+1)*s.SampleEvery, s.Duration)
+	if now < s.Warmup {
+		return min(next, s.Warmup)
+	}
+	return next
+}
+
+// Drain returns how long a packet can be on its way.
+func (s *Scenario) Drain() (longest time.Duration) {
+	for _, t := range s.Classes {
+		var total time.Duration
+		for _, port := range t.Path {
+			total += port.Delay
+			if l := port.Link; l != nil {
+				total += l.Rate.TimeFor(l.Buffer + 3000)
+			}
+		}
+		longest = max(longest, total)
+	}
+	return longest
+}

@@ -1,0 +1,56 @@
+package traffic
+
+import "github.com/loadgate/loadgate/units"
+
+// Tally is what became of a class of traffic in one period. A request belongs
+// to the period in which it was made, and a packet to that in which it was
+// sent, so the sender's and the receiver's tallies add up.
+type Tally struct {
+	Admitted, Blocked uint64
+	// Unanswered is the part of Blocked that never heard back.
+	Unanswered uint64
+	// Terminated flows lost their reservation before their time.
+	Terminated uint64
+	Setup      Histogram
+
+	Sent, Received uint64
+	ReceivedBytes  units.Size
+	// ReceivedECN packets reached the receiver with an ECN bit set.
+	ReceivedECN uint64
+	Delay       Histogram
+}
+
+// Merge adds other's counts.
+func (t *Tally) Merge(other Tally) {
+	t.Admitted += other.Admitted
+	t.Blocked += other.Blocked
+	t.Unanswered += other.Unanswered
+	t.Terminated += other.Terminated
+	t.Setup.Merge(other.Setup)
+	t.Sent += other.Sent
+	t.Received += other.Received
+	t.ReceivedBytes += other.ReceivedBytes
+	t.ReceivedECN += other.ReceivedECN
+	t.Delay.Merge(other.Delay)
+}
+
+// Tallies are a class's tallies for a whole run.
+type Tallies struct{ Warmup, Measured Tally }
+
+// Merge adds other's counts.
+func (t *Tallies) Merge(other Tallies) {
+	t.Warmup.Merge(other.Warmup)
+	t.Measured.Merge(other.Measured)
+}
+
+// Gauge is a class's state at one moment.
+type Gauge struct {
+	Flows         int
+	ReceivedBytes units.Size // since the start
+}
+
+// Merge adds other's counts.
+func (g *Gauge) Merge(other Gauge) {
+	g.Flows += other.Flows
+	g.ReceivedBytes += other.ReceivedBytes
+}

@@ -1,0 +1,68 @@
+package testbed
+
+import (
+	"encoding/json"
+	"errors"
+	"io"
+	"path/filepath"
+
+	"github.com/loadgate/loadgate/testbed/internal/report"
+	"github.com/loadgate/loadgate/testbed/internal/result"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+)
+
+// Point is one combination of swept values, with a run for each seed. Only its
+// first run keeps its time series in memory.
+type Point = result.Point
+
+// Outcome is the results of a study, or of one run.
+type Outcome struct {
+	Name string
+	// Points is never empty, and each point has at least one run.
+	Points []Point
+	// Partial says that runs are missing or were cut short.
+	Partial bool
+	single  bool
+}
+
+// Print writes the summary tables, and any warnings.
+func (o *Outcome) Print(w io.Writer) { report.Print(w, o.Points) }
+
+// Warnings returns what a reader must know before trusting the figures.
+func (o *Outcome) Warnings() []string { return report.Warnings(o.Points) }
+
+// MarshalJSON gives what the folder's summary.json holds.
+func (o *Outcome) MarshalJSON() ([]byte, error) {
+	first := o.Points[0].Runs[0].Summary
+	if o.single {
+		return json.Marshal(first)
+	}
+	summary := result.StudySummary{Format: scenario.Format, Engine: first.Engine, Datapath: first.Datapath, Partial: o.Partial}
+	for _, p := range o.Points {
+		summary.Points = append(summary.Points, p.Summary())
+	}
+	return json.Marshal(summary)
+}
+
+// WriteReport draws the report into dir, and returns the path of its page.
+func (o *Outcome) WriteReport(dir string) (string, error) {
+	page := report.New(o.Name, o.Points)
+	if o.Partial && !o.single {
+		page.Warnings = append([]string{"the study was stopped before all its runs were done"}, page.Warnings...)
+	}
+	return ReportPath(dir), page.Write(dir)
+}
+
+// ReportPath returns where a folder's report is.
+func ReportPath(dir string) string { return filepath.Join(dir, report.PageFile) }
+
+func (o *Outcome) store(dir string) error {
+	_, err := o.WriteReport(dir)
+	if o.single {
+		return err
+	}
+	return errors.Join(err,
+		result.WriteJSON(filepath.Join(dir, result.SummaryFile), o),
+		result.WriteFile(filepath.Join(dir, "summary.csv"), result.StudyCSV(o.Points)),
+	)
+}

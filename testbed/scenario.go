@@ -1,0 +1,75 @@
+// Package testbed runs experiments: it loads a scenario, runs it on an engine,
+// and stores, reads and reports the result.
+package testbed
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/testbed/scenarios"
+)
+
+// Scenario is an experiment that has been checked. It never changes.
+type Scenario struct {
+	file    string
+	text    []byte
+	set     []string
+	checked *scenario.Scenario
+}
+
+// Load reads a scenario's file, or if there is no such file takes the built-in
+// one of that name. Each of set is KEY=VALUE, with a dotted path for KEY.
+func Load(name string, set ...string) (*Scenario, error) {
+	if info, err := os.Stat(name); err != nil || info.IsDir() {
+		if text, ok := scenarios.Text(name); ok {
+			return Parse(name, text, set...)
+		}
+		if !strings.ContainsAny(name, `./\`) {
+			return nil, &setting.Error{File: name, Problem: "is neither a file nor a built-in scenario; " + setting.Suggest(name, scenarios.Names())}
+		}
+	}
+	text, err := tomlfile.ReadLimited(name, tomlfile.MaxSize)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(name, text, set...)
+}
+
+// Parse is Load for text that is already in memory. Errors call it file.
+func Parse(file string, text []byte, set ...string) (*Scenario, error) {
+	doc, err := tomlfile.Parse(file, text)
+	if err != nil {
+		return nil, err
+	}
+	for _, assignment := range set {
+		if err := doc.Set(assignment); err != nil {
+			return nil, err
+		}
+	}
+	checked, err := scenario.Decode(doc)
+	if err != nil {
+		return nil, err
+	}
+	return &Scenario{file: file, text: slices.Clone(text), set: slices.Clone(set), checked: checked}, nil
+}
+
+// With returns the scenario with more keys set.
+func (s *Scenario) With(set ...string) (*Scenario, error) {
+	return Parse(s.file, s.text, slices.Concat(s.set, set)...)
+}
+
+// Name returns the file's name without its folder and extension.
+func (s *Scenario) Name() string {
+	return strings.TrimSuffix(filepath.Base(s.file), filepath.Ext(s.file))
+}
+
+// Description returns what the scenario says about itself.
+func (s *Scenario) Description() string { return s.checked.Description }
+
+// MarshalText returns the scenario as a file with every default written out.
+func (s *Scenario) MarshalText() ([]byte, error) { return s.checked.Encode() }
