@@ -90,7 +90,7 @@ func (s *Shaper) install(link aqm.Link) error {
 	})
 	attrs.Nested(tcaStab, func(stab *netlink.AttributeEncoder) error {
 		spec := make([]byte, 24) // struct tc_sizespec
-		native.PutUint32(spec[8:], uint32(-int32(LinkHeaderSize(s.iface))))
+		native.PutUint32(spec[4:], uint32(-int32(LinkHeaderSize(s.iface))))
 		stab.Bytes(stabBase, spec)
 		return nil
 	})
