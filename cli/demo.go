@@ -59,7 +59,12 @@ func explain(w io.Writer, o *testbed.Outcome) {
 	row("link in use", func(_ testbed.Traffic, l testbed.Link) string { return table.Percent(l.Utilisation) })
 	row("speech delivered", func(v testbed.Traffic, _ testbed.Link) string { return units.Rate(v.GoodputBps).Rounded() })
 	row("speech lost", func(v testbed.Traffic, _ testbed.Link) string { return table.Percent(v.Loss) })
-	row("delay", func(v testbed.Traffic, _ testbed.Link) string { return table.Milliseconds(v.Delay.Mean) })
+	row("delay", func(v testbed.Traffic, _ testbed.Link) string {
+		if v.Delay == nil {
+			return "-"
+		}
+		return table.Milliseconds(v.Delay.Mean)
+	})
 	t.Write(w)
 
 	fmt.Fprintf(w, "\nWith load control, %s\nWithout it, %s\n", inWords(with.Traffic["voice"]), inWords(without.Traffic["voice"]))

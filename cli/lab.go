@@ -19,7 +19,7 @@ func labCommand() *cobra.Command {
 		Use: "worker", Hidden: true, Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error { return testbed.Worker(args[0]) },
 	}
-	return group("lab", "Run experiments, and report on them", runCommand(), worker)
+	return group("lab", "Run experiments, and report on them", listCommand(), runCommand(), reportCommand(), worker)
 }
 
 // labFlags are those of "lab run" and "demo".
@@ -34,7 +34,7 @@ type labFlags struct {
 func (f *labFlags) addTo(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringVar(&f.engine, "engine", "auto", "what runs the scenario: auto or netns")
+	flags.StringVar(&f.engine, "engine", "auto", "what runs the scenario: auto, netns or sim")
 	flags.StringVar(&f.options.Datapath, "datapath", "auto", "what handles real packets: auto or nfqueue")
 	flags.StringArrayVar(&f.set, "set", nil, "change a key, as in control.threshold=0.9 (`KEY=VALUE`; repeatable)")
 	flags.StringArrayVar(&f.sweeps, "sweep", nil, "run once for each value (`KEY=A,B,C`; several give every combination)")
@@ -75,6 +75,7 @@ func (f *labFlags) run(cmd *cobra.Command, study testbed.Study, print func(*test
 	}
 	bar := newProgressBar(cmd.ErrOrStderr())
 	options.Progress = bar.show
+	options.Notice = func(text string) { fmt.Fprintln(cmd.ErrOrStderr(), text) }
 	outcome, err := study.Run(cmd.Context(), options)
 	bar.clear()
 	if err != nil {

@@ -110,5 +110,5 @@ func (c Config) Validate() error {
 	)
 }
 
-// controls reports whether packets of this class are under load control.
-func (c *Config) controls(dscp uint8) bool { return c.DSCP == nil || *c.DSCP == dscp }
+// Controls reports whether packets of this class are under load control.
+func (c *Config) Controls(dscp uint8) bool { return c.DSCP == nil || *c.DSCP == dscp }

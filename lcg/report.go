@@ -31,7 +31,7 @@ func (g *Gateway) hear(now time.Duration, packet engine.Packet, reported bool) *
 	if (path || p.watched == 0) && m.SendTTL >= packet.TTL {
 		p.hops = m.SendTTL - packet.TTL
 	}
-	if packet.ECN.Capable() && g.config.controls(packet.DSCP) {
+	if packet.ECN.Capable() && g.config.Controls(packet.DSCP) {
 		g.datapath.Observe(now, addr, packet.Size, packet.ECN)
 	}
 	return p
@@ -88,7 +88,7 @@ func (g egress) Send(now time.Duration, packet engine.Packet) {
 	m := packet.Message
 	switch {
 	case packet.Relayed:
-		if g.config.controls(packet.DSCP) {
+		if g.config.Controls(packet.DSCP) {
 			packet.ECN = ecn.NotECT
 		}
 	case g.isCore(packet.Interface):

@@ -44,7 +44,7 @@ func NewTable(config Config) *Table {
 // Enter treats a packet on its way into the domain, and reports whether it may
 // go on. Only conforming packets of admitted flows do so as ECT.
 func (t *Table) Enter(now time.Duration, p *Packet) (forward bool) {
-	if !t.config.controls(p.DSCP) {
+	if !t.config.Controls(p.DSCP) {
 		return true
 	}
 	if p.ECN == ecn.CE {
@@ -67,7 +67,7 @@ func (t *Table) Enter(now time.Duration, p *Packet) (forward bool) {
 
 // Leave counts a packet on its way out of the domain, and clears its ECN field.
 func (t *Table) Leave(now time.Duration, p *Packet) {
-	if !p.ECN.Capable() || !t.config.controls(p.DSCP) {
+	if !p.ECN.Capable() || !t.config.Controls(p.DSCP) {
 		return
 	}
 	if r := t.watched[p.Flow]; r != nil {

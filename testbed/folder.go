@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/loadgate/loadgate/internal/setting"
@@ -144,8 +145,42 @@ func readStudyFile(dir string) (f studyFile, err error) {
 	return f, nil
 }
 
-// Read loads the folder of a run or a study, whole or interrupted.
-func Read(dir string) (*Outcome, error) {
+// Read loads the folders of runs or studies, whole or interrupted. Several are
+// set side by side, each named by its folder.
+func Read(dirs ...string) (*Outcome, error) {
+	if len(dirs) == 1 {
+		return readFolder(dirs[0])
+	}
+	all := &Outcome{Name: "comparison"}
+	names := shortNames(dirs)
+	for i, dir := range dirs {
+		o, err := readFolder(dir)
+		if err != nil {
+			return nil, err
+		}
+		for _, p := range o.Points {
+			p.Source = names[i]
+			all.Points = append(all.Points, p)
+		}
+		all.Partial = all.Partial || o.Partial
+	}
+	return all, setting.Require(len(dirs) > 0, "", "name at least one result folder")
+}
+
+// shortNames returns the folders' last names if those all differ, or else their paths.
+func shortNames(dirs []string) []string {
+	var names []string
+	for _, dir := range dirs {
+		name := filepath.Base(dir)
+		if slices.Contains(names, name) {
+			return dirs
+		}
+		names = append(names, name)
+	}
+	return names
+}
+
+func readFolder(dir string) (*Outcome, error) {
 	plan, err := readStudyFile(dir)
 	if err != nil {
 		return nil, err

@@ -33,11 +33,10 @@ func (o *Outcome) Warnings() []string { return report.Warnings(o.Points) }
 
 // MarshalJSON gives what the folder's summary.json holds.
 func (o *Outcome) MarshalJSON() ([]byte, error) {
-	first := o.Points[0].Runs[0].Summary
 	if o.single {
-		return json.Marshal(first)
+		return json.Marshal(o.Points[0].Runs[0].Summary)
 	}
-	summary := result.StudySummary{Format: scenario.Format, Engine: first.Engine, Datapath: first.Datapath, Partial: o.Partial}
+	summary := result.StudySummary{Format: scenario.Format, Partial: o.Partial}
 	for _, p := range o.Points {
 		summary.Points = append(summary.Points, p.Summary())
 	}

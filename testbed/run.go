@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"os"
 	"runtime"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 	"github.com/loadgate/loadgate/internal/version"
 	"github.com/loadgate/loadgate/testbed/internal/netns"
 	"github.com/loadgate/loadgate/testbed/internal/result"
+	"github.com/loadgate/loadgate/testbed/internal/sim"
 )
 
 // The parts of a result. The manual's page on results describes their fields.
@@ -32,8 +32,9 @@ type Engine string
 
 // The engines.
 const (
-	Auto  Engine = "auto"
+	Auto  Engine = "auto"  // Netns if this machine and user can have it, otherwise Sim
 	Netns Engine = "netns" // real packets and daemons, in network namespaces
+	Sim   Engine = "sim"   // the same algorithms in a deterministic simulator
 )
 
 // Options say how to run. The zero value is usable.
@@ -49,10 +50,12 @@ type Options struct {
 	// calls cli.Main. The default is "loadgate" on the PATH.
 	Program string
 	// Parallel is how many runs of a study go on at once. The default is one on
-	// real packets.
+	// real packets, and one for each CPU in the simulator.
 	Parallel int
 	// Progress, if set, is called often, and never concurrently.
 	Progress func(Progress)
+	// Notice, if set, is told in a sentence when Auto has to fall back.
+	Notice func(string)
 }
 
 // Progress is how far the work has come.
@@ -69,15 +72,37 @@ func (o *Options) validate() error {
 	if o.Progress == nil {
 		o.Progress = func(Progress) {}
 	}
+	if o.Notice == nil {
+		o.Notice = func(string) {}
+	}
 	if err := cmp.Or(
-		setting.OneOf("engine", o.Engine, Auto, Netns),
+		setting.OneOf("engine", o.Engine, Auto, Netns, Sim),
 		config.Datapath(o.Datapath).Validate(),
 		setting.Require(!o.Pcap || o.Dir != "", "pcap", "needs a folder to write to"),
 	); err != nil {
 		return err
 	}
-	o.Engine = Netns
-	return nil
+	return o.chooseEngine()
+}
+
+func (o *Options) chooseEngine() error {
+	realOnly := o.Pcap || o.Datapath != string(config.Auto)
+	if o.Engine == Auto {
+		o.Engine = Netns
+		if !realOnly {
+			err := netns.Check(o.Program)
+			if errors.Is(err, netns.ErrUnavailable) {
+				o.Engine = Sim
+				o.Notice("Using the simulator, because " + err.Error() + ".")
+			} else if err != nil {
+				return err
+			}
+		}
+	}
+	if o.Engine == Sim {
+		o.Parallel = cmp.Or(o.Parallel, runtime.GOMAXPROCS(0))
+	}
+	return setting.Require(o.Engine != Sim || !realOnly, "engine", "sim has no real packets to capture or to handle; use netns, or drop pcap and datapath")
 }
 
 // Run runs a scenario once. If ctx ends first, the result is marked as partial.
@@ -92,14 +117,11 @@ func Run(ctx context.Context, s *Scenario, options Options) (*Result, error) {
 // runOnce runs a scenario and stores the result, without a report, in dir.
 func runOnce(ctx context.Context, s *Scenario, o Options, dir string, progress func(result.Progress)) (r *Result, err error) {
 	started := time.Now().Truncate(time.Second)
-	work := dir
-	if dir == "" {
-		if work, err = os.MkdirTemp("", "loadgate"); err != nil {
-			return nil, err
-		}
-		defer func() { err = errors.Join(err, os.RemoveAll(work)) }()
+	if o.Engine == Sim {
+		r, err = sim.Run(ctx, s.checked, progress)
+	} else {
+		r, err = netns.Run(ctx, s.checked, netns.Options{Program: o.Program, Dir: dir, Datapath: config.Datapath(o.Datapath), Pcap: o.Pcap}, progress)
 	}
-	r, err = netns.Run(ctx, s.checked, netns.Options{Program: o.Program, Dir: work, Datapath: config.Datapath(o.Datapath), Pcap: o.Pcap}, progress)
 	if err != nil {
 		return nil, err
 	}

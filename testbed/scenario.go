@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/loadgate/loadgate/internal/setting"
 	"github.com/loadgate/loadgate/internal/tomlfile"
@@ -70,6 +71,9 @@ func (s *Scenario) Name() string {
 
 // Description returns what the scenario says about itself.
 func (s *Scenario) Description() string { return s.checked.Description }
+
+// Duration returns how long the scenario's traffic runs.
+func (s *Scenario) Duration() time.Duration { return s.checked.Duration }
 
 // MarshalText returns the scenario as a file with every default written out.
 func (s *Scenario) MarshalText() ([]byte, error) { return s.checked.Encode() }

@@ -6,8 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/loadgate/loadgate/aqm"
-	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/clock"
 	"github.com/loadgate/loadgate/internal/fifo"
 	"github.com/loadgate/loadgate/internal/iphdr"
@@ -38,8 +36,6 @@ type Forwarder struct {
 	shaped []int // the interface of each queue
 	queues []*fifo.Queue
 	dscp   *uint8
-	// packet is kept here so that passing its address costs no allocation.
-	packet aqm.Packet
 }
 
 // NewForwarder returns a forwarder with empty tables and queues.
@@ -74,7 +70,7 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 		// alive. Like ARP they go unjudged (§5 of the paper).
 		if in == Local && h.TTL == 255 {
 			f.queues[i].Skip(now, p.Size)
-		} else if !f.enqueue(now, f.queues[i], &p) {
+		} else if _, p.ECN, ok = f.queues[i].Offer(now, p.Size, p.ECN, f.dscp == nil || *f.dscp == p.DSCP); !ok {
 			return Dropped
 		}
 	}
@@ -83,19 +79,6 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 	}
 	iphdr.SetECN(data, p.ECN)
 	return Rewritten
-}
-
-func (f *Forwarder) enqueue(now time.Duration, q *fifo.Queue, p *lcg.Packet) bool {
-	f.packet = aqm.Packet{Size: p.Size, ECN: ecn.NotECT}
-	controlled := f.dscp == nil || *f.dscp == p.DSCP
-	if controlled {
-		f.packet.ECN = p.ECN
-	}
-	_, ok := q.Offer(now, &f.packet)
-	if controlled {
-		p.ECN = f.packet.ECN
-	}
-	return ok
 }
 
 // Correct gives link i's shadow queue the kernel's backlog.

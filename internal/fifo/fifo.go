@@ -44,23 +44,28 @@ func New(link aqm.Link, marker aqm.Marker, rng *rand.Rand) *Queue {
 	return &Queue{link: link, marker: marker, rng: rng}
 }
 
-// Offer brings a packet to the queue, and may mark it. Unless it is dropped, it
-// will have left completely at the time returned.
-func (q *Queue) Offer(now time.Duration, p *aqm.Packet) (sent time.Duration, ok bool) {
+// Offer brings a packet to the queue. Unless it is dropped, it will have left
+// completely at the time returned, with the codepoint returned. A packet that
+// is not of the controlled class counts as not-ECT, and keeps its bits.
+func (q *Queue) Offer(now time.Duration, size units.Size, c ecn.Codepoint, controlled bool) (sent time.Duration, _ ecn.Codepoint, ok bool) {
+	p := aqm.Packet{Size: size}
+	if controlled {
+		p.ECN = c
+	}
 	q.drain(now)
 	q.counters.Arrived++
 	wait := q.busyUntil + q.lag - now
-	verdict := q.marker.Arrive(now, *p, aqm.Queue{Packets: len(q.waiting) - q.head, Bytes: q.bytes, Idle: max(-wait, 0)}, q.rng)
+	verdict := q.marker.Arrive(now, p, aqm.Queue{Packets: len(q.waiting) - q.head, Bytes: q.bytes, Idle: max(-wait, 0)}, q.rng)
 	switch {
 	case verdict.Action == aqm.Drop, verdict.Action == aqm.Mark && !p.ECN.Capable():
 		q.drops.add(verdict.Reason)
-		return 0, false
+		return 0, c, false
 	case wait > 0 && q.bytes+p.Size > q.link.Buffer:
 		q.drops.add(Overflow)
-		return 0, false
+		return 0, c, false
 	case verdict.Action == aqm.Mark:
 		q.marks.add(verdict.Reason)
-		p.ECN = ecn.CE
+		c = ecn.CE
 	}
 	if p.ECN.Capable() {
 		q.counters.QueuedReserved++
@@ -73,7 +78,7 @@ func (q *Queue) Offer(now time.Duration, p *aqm.Packet) (sent time.Duration, ok 
 	q.waiting = append(q.waiting, waiter{start, int32(p.Size), p.ECN})
 	q.bytes += p.Size
 	q.busyUntil = start + q.link.Rate.TimeFor(p.Size)
-	return q.busyUntil + q.lag, true
+	return q.busyUntil + q.lag, c, true
 }
 
 // Skip accounts for a packet that goes into the real queue unjudged.

@@ -43,7 +43,7 @@ func TestDeparturesAndOverflow(t *testing.T) {
 		{1 * ms, 4 * ms, aqm.Queue{Packets: 1, Bytes: 1000}},
 		{9 * ms, 10 * ms, aqm.Queue{Idle: 5 * ms}},
 	} {
-		sent, ok := q.Offer(c.at, &aqm.Packet{Size: 1000, ECN: ecn.ECT0})
+		sent, _, ok := q.Offer(c.at, 1000, ecn.ECT0, true)
 		if sent != c.sent || ok != (c.sent > 0) || marker.seen != c.seen {
 			t.Errorf("packet %d: sent at %v, %v, behind %+v; want %+v", i, sent, ok, marker.seen, c)
 		}
@@ -59,11 +59,10 @@ func TestDeparturesAndOverflow(t *testing.T) {
 
 func TestAMarkDropsWhatCannotCarryIt(t *testing.T) {
 	q := New(link, &spy{verdict: aqm.Verdict{Action: aqm.Mark, Reason: "why"}}, nil)
-	reserved := aqm.Packet{Size: 100, ECN: ecn.ECT0}
-	if _, ok := q.Offer(0, &reserved); !ok || reserved.ECN != ecn.CE {
-		t.Errorf("an ECT packet: forwarded %v as %v", ok, reserved.ECN)
+	if _, c, ok := q.Offer(0, 100, ecn.ECT0, true); !ok || c != ecn.CE {
+		t.Errorf("an ECT packet: forwarded %v as %v", ok, c)
 	}
-	if _, ok := q.Offer(0, &aqm.Packet{Size: 100}); ok {
+	if _, _, ok := q.Offer(0, 100, ecn.NotECT, true); ok {
 		t.Error("a not-ECT packet was forwarded")
 	}
 	if c := q.Counters(0); c.Marks["why"] != 1 || c.Drops["why"] != 1 || c.QueuedReserved != 1 {
@@ -75,10 +74,10 @@ func TestCorrect(t *testing.T) {
 	// The shadow is 2 ms behind; the real queue may be 500 bytes ahead of it.
 	for backlog, want := range map[units.Size]time.Duration{5000: 5 * ms, 1800: 2 * ms, 0: ms / 2} {
 		q := New(link, &aqm.DropTail{}, nil)
-		q.Offer(0, &aqm.Packet{Size: 1000})
-		q.Offer(0, &aqm.Packet{Size: 1000})
+		q.Offer(0, 1000, ecn.NotECT, true)
+		q.Offer(0, 1000, ecn.NotECT, true)
 		q.Correct(0, backlog, 500)
-		if sent, _ := q.Offer(0, &aqm.Packet{Size: 1000}); sent-ms != want {
+		if sent, _, _ := q.Offer(0, 1000, ecn.NotECT, true); sent-ms != want {
 			t.Errorf("with a real backlog of %v a packet waits %v; want %v", backlog, sent-ms, want)
 		}
 	}

@@ -41,6 +41,9 @@ func (q *Queue[T]) Deadline() time.Duration {
 	return q.heap[0].at
 }
 
+// First returns the timer that Deadline is about. The queue must not be empty.
+func (q *Queue[T]) First() *Timer[T] { return q.heap[0].timer }
+
 // Set starts t, or moves it if it is running.
 func (q *Queue[T]) Set(t *Timer[T], at time.Duration) {
 	if !t.Running() {

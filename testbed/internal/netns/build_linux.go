@@ -41,7 +41,7 @@ func (r *rig) build() error {
 		}
 	}
 	for _, node := range r.scenario.Network.Nodes {
-		if err := r.namespaces[node.Index].do(func() error { return configure(r.scenario.Network, node) }); err != nil {
+		if err := r.namespaces[node.Index].do(func() error { return configure(r.scenario, node) }); err != nil {
 			return fmt.Errorf("set up %s: %w", node.Name, err)
 		}
 	}
@@ -116,7 +116,7 @@ func bringUp(conn *rtnetlink.Conn, name string) (index uint32, err error) {
 }
 
 // configure runs in the node's namespace.
-func configure(network *scenario.Network, node *scenario.Node) error {
+func configure(s *scenario.Scenario, node *scenario.Node) error {
 	conn, err := rtnetlink.Dial(nil)
 	if err != nil {
 		return err
@@ -126,9 +126,9 @@ func configure(network *scenario.Network, node *scenario.Node) error {
 	if node.Role == scenario.Host {
 		forward = "0"
 	}
-	err = netdev.SetSysctl("ipv4/ip_forward", forward)
+	err = errors.Join(netdev.SetSysctl("ipv4/ip_forward", forward), tuneTCP(s, node))
 	for _, port := range node.Ports {
-		err = errors.Join(err, configurePort(conn, network, port))
+		err = errors.Join(err, configurePort(conn, s.Network, port))
 	}
 	return err
 }

@@ -5,6 +5,7 @@ import (
 	"encoding/gob"
 	"errors"
 	"io"
+	"net"
 	"slices"
 	"time"
 
@@ -48,6 +49,10 @@ type realHost struct {
 	origin time.Duration
 	late   traffic.Histogram
 	unsent uint64
+	// running ends with the traffic, and failure is the first of a TCP connection.
+	running context.Context
+	stop    func()
+	failure error
 }
 
 func runHost(in *gob.Decoder, out *gob.Encoder) error {
@@ -60,16 +65,19 @@ func runHost(in *gob.Decoder, out *gob.Encoder) error {
 		return err
 	}
 	h := &realHost{}
+	h.running, h.stop = context.WithCancel(context.Background())
 	if h.Conn, err = transport.Open(transport.Host); err != nil {
 		return err
 	}
 	h.host = traffic.NewHost(s, job.Name, h)
-	receivers := map[*scenario.Traffic]*stream.Receiver{}
+	var receivers []func() error
 	for _, class := range s.Classes {
 		if class.To == job.Name {
-			if receivers[class], err = stream.Listen(class.Dst()); err != nil {
+			receive, err := h.listen(class)
+			if err != nil {
 				return err
 			}
+			receivers = append(receivers, receive)
 		}
 	}
 
@@ -84,8 +92,8 @@ func runHost(in *gob.Decoder, out *gob.Encoder) error {
 	// Whichever ends first ends the process.
 	group, ctx := errgroup.WithContext(context.Background())
 	group.Go(func() error { return h.driver.Run(ctx) })
-	for class, receiver := range receivers {
-		group.Go(func() error { return h.receive(class, receiver) })
+	for _, receive := range receivers {
+		group.Go(receive)
 	}
 	group.Go(func() error { return h.obey(first, in, out) })
 	<-ctx.Done()
@@ -100,12 +108,13 @@ func (h *realHost) obey(order hostOrder, in *gob.Decoder, out *gob.Encoder) (err
 		h.driver.Do(func(now time.Duration) {
 			if order.Stop {
 				h.host.Stop(now)
+				h.stop()
 			}
 			report := hostReport{Gauges: slices.Clone(h.host.Gauges)}
 			if order.Final {
 				report.Tallies, report.Late, report.Unsent = h.host.Tallies, h.late, h.unsent+h.Counters().Unsent
 			}
-			if err = h.host.Err(); err == nil {
+			if err = errors.Join(h.host.Err(), h.failure); err == nil {
 				err = out.Encode(report)
 			}
 		})
@@ -114,6 +123,16 @@ func (h *realHost) obey(order hostOrder, in *gob.Decoder, out *gob.Encoder) (err
 		}
 	}
 	return err
+}
+
+// listen opens a class's socket, and returns the loop that serves it.
+func (h *realHost) listen(class *scenario.Traffic) (func() error, error) {
+	if class.IsTCP() {
+		listener, err := net.ListenTCP("tcp4", net.TCPAddrFromAddrPort(class.Dst()))
+		return func() error { return h.accept(class, listener) }, err
+	}
+	receiver, err := stream.Listen(class.Dst())
+	return func() error { return h.receive(class, receiver) }, err
 }
 
 func (h *realHost) receive(class *scenario.Traffic, receiver *stream.Receiver) error {

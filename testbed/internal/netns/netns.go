@@ -17,7 +17,7 @@ import (
 type Options struct {
 	// Program is the loadgate executable.
 	Program string
-	// Dir receives the nodes' files and logs, and any captures.
+	// Dir receives the nodes' files and logs, and any captures. It may be empty.
 	Dir      string
 	Datapath config.Datapath
 	Pcap     bool

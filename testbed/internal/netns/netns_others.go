@@ -17,5 +17,8 @@ func Run(context.Context, *scenario.Scenario, Options, func(result.Progress)) (*
 	return nil, errNotLinux
 }
 
+// Check fails, for lack of namespaces.
+func Check(string) error { return errNotLinux }
+
 // Worker fails, for lack of namespaces.
 func Worker(string) error { return errNotLinux }

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/internal/control"
 	"github.com/loadgate/loadgate/testbed/internal/result"
@@ -48,9 +47,14 @@ func runRig(in *gob.Decoder, out *gob.Encoder) (err error) {
 	if r.scenario, err = scenario.Parse("scenario", r.Scenario); err != nil {
 		return err
 	}
-	if err := r.build(); err != nil {
-		denied := errors.Is(err, os.ErrPermission) || errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EROFS)
-		return out.Encode(rigNews{Failure: err.Error(), Unavailable: denied})
+	if err = r.build(); err == nil && r.Trial {
+		err = r.try()
+	}
+	if err != nil {
+		return out.Encode(rigNews{Failure: err.Error(), Unavailable: r.Trial || errors.Is(err, os.ErrPermission)})
+	}
+	if r.Trial {
+		return out.Encode(rigNews{})
 	}
 	res, err := r.run(ctx, func(p result.Progress) { _ = out.Encode(rigNews{Progress: &p}) })
 	if err != nil {

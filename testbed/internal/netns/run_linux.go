@@ -19,6 +19,8 @@ import (
 type rigJob struct {
 	Scenario []byte
 	Options
+	// Trial asks only whether the kernel has what a run needs.
+	Trial bool
 }
 
 // rigNews is a message from the rig. One without Progress is its last.
@@ -35,13 +37,29 @@ func Run(ctx context.Context, s *scenario.Scenario, options Options, progress fu
 	if err != nil {
 		return nil, err
 	}
+	if options.Dir == "" {
+		if options.Dir, err = os.MkdirTemp("", "loadgate"); err != nil {
+			return nil, err
+		}
+		defer os.RemoveAll(options.Dir)
+	}
+	return do(ctx, rigJob{Scenario: text, Options: options}, progress)
+}
+
+// Check returns an error that wraps ErrUnavailable if Run cannot work here.
+func Check(program string) error {
+	_, err := do(context.Background(), rigJob{Scenario: []byte(trialScenario), Options: Options{Program: program}, Trial: true}, nil)
+	return err
+}
+
+func do(ctx context.Context, job rigJob, progress func(result.Progress)) (*result.Result, error) {
 	var complaints bytes.Buffer
-	rig, err := startRig(options.Program, &complaints)
+	rig, err := startRig(job.Program, &complaints)
 	if err != nil {
 		return nil, err
 	}
 	defer rig.end()
-	if err := rig.to.Encode(rigJob{text, options}); err != nil {
+	if err := rig.to.Encode(job); err != nil {
 		return nil, fmt.Errorf("start the lab: %w", err)
 	}
 	defer context.AfterFunc(ctx, func() { _ = rig.to.Encode(true) })()

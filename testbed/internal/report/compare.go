@@ -196,7 +196,7 @@ func logIfWide(f Figure) Figure {
 // split spreads a figure with too many lines over several, and drops an empty one.
 func split(f Figure) (parts []Figure) {
 	guides := slices.DeleteFunc(slices.Clone(f.Lines), func(l Line) bool { return !l.Guide })
-	lines := slices.DeleteFunc(slices.Clone(f.Lines), func(l Line) bool { return l.Guide })
+	lines := slices.DeleteFunc(slices.Clone(f.Lines), func(l Line) bool { return l.Guide || len(l.stretches(false)) == 0 })
 	n := (len(lines) + MaxLines - 1) / MaxLines
 	for chunk := range slices.Chunk(lines, max((len(lines)+n-1)/max(n, 1), 1)) {
 		part := f

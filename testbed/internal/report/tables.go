@@ -34,6 +34,9 @@ var (
 		{"loss", "loss", table.Percent}, {"goodput", "goodput_bps", rate},
 		{"delay", "delay_ms.mean", table.Milliseconds}, {"p99", "delay_ms.p99", table.Milliseconds},
 	}
+	transferColumns = []column{
+		{"transfers", "transfers", count}, {"time", "transfer_ms.mean", table.Milliseconds}, {"p99", "transfer_ms.p99", table.Milliseconds},
+	}
 	linkColumns = []column{
 		{"utilisation", "utilisation", table.Percent}, {"reserved", "reserved_load", table.Percent},
 		{"marked", "marked", table.Percent}, {"dropped", "dropped", table.Percent},
@@ -72,23 +75,30 @@ func Tables(points []result.Point) []*table.Table {
 		for _, name := range names {
 			for i := range points {
 				row := []string{name, labels[i]}[:t.Labels]
-				for _, c := range columns {
-					if e, ok := figures[i][result.Column(section, name, c.path)]; ok {
-						row = append(row, c.cell(e))
-					}
-				}
-				if len(row) == len(t.Header) {
-					t.Add(row...)
+				if cells, present := cellsOf(columns, figures[i], section, name); present {
+					t.Add(append(row, cells...)...)
 				}
 			}
 		}
 		return t
 	}
-	tables := []*table.Table{build("traffic", "traffic", classNames(points), trafficColumns)}
-	if names := linkNames(points); len(names) > 0 {
-		tables = append(tables, build("link", "links", names, linkColumns))
+	return slices.DeleteFunc([]*table.Table{
+		build("traffic", "traffic", classNames(points), trafficColumns),
+		build("TCP", "traffic", classNames(points), transferColumns),
+		build("link", "links", linkNames(points), linkColumns),
+	}, func(t *table.Table) bool { return len(t.Rows) == 0 })
+}
+
+// cellsOf reports whether the point has the first of the columns.
+func cellsOf(columns []column, figures map[string]result.Estimate, section, name string) (cells []string, present bool) {
+	for _, c := range columns {
+		if e, ok := figures[result.Column(section, name, c.path)]; ok {
+			cells = append(cells, c.cell(e))
+		} else {
+			cells = append(cells, "-")
+		}
 	}
-	return tables
+	return cells, cells[0] != "-"
 }
 
 func classNames(points []result.Point) []string {

@@ -133,7 +133,7 @@ func trafficOf(t traffic.Tally, period time.Duration) Traffic {
 		Offered: offered, Admitted: t.Admitted, Blocked: t.Blocked, Unanswered: t.Unanswered, Terminated: t.Terminated,
 		Blocking: share(t.Blocked, offered), Sent: t.Sent, Received: t.Received, ReceivedECN: t.ReceivedECN,
 		Loss: share(t.Sent-min(t.Received, t.Sent), t.Sent), GoodputBps: int64(units.RateOf(t.ReceivedBytes, period)),
-		Delay: SpreadOf(t.Delay), Setup: SpreadOf(t.Setup),
+		Delay: spreadIfAny(t.Delay), Setup: SpreadOf(t.Setup), Transfers: t.Transfer.Count, Transfer: spreadIfAny(t.Transfer),
 	}
 }
 
@@ -188,6 +188,13 @@ func delaySheet(classes []*scenario.Traffic, delays []traffic.Histogram) Sheet {
 // SpreadOf sums up a histogram.
 func SpreadOf(h traffic.Histogram) Spread {
 	return Spread{Mean: milliseconds(h.Mean()), P99: milliseconds(h.Quantile(0.99)), Max: milliseconds(h.Max)}
+}
+
+func spreadIfAny(h traffic.Histogram) *Spread {
+	if h.Count == 0 {
+		return nil
+	}
+	return new(SpreadOf(h))
 }
 
 func milliseconds(d time.Duration) float64 { return Round(float64(d) / 1e6) }

@@ -45,8 +45,12 @@ type Traffic struct {
 	ReceivedECN uint64  `json:"received_ecn"`
 	Loss        float64 `json:"loss"`
 	GoodputBps  int64   `json:"goodput_bps"`
-	Delay       Spread  `json:"delay_ms"`
-	Setup       Spread  `json:"setup_ms"`
+	// Delay is absent for TCP, and if nothing arrived.
+	Delay *Spread `json:"delay_ms,omitempty"`
+	Setup Spread  `json:"setup_ms"`
+	// Transfers counts the TCP transfers that were completed, and Transfer times them.
+	Transfers uint64  `json:"transfers,omitempty"`
+	Transfer  *Spread `json:"transfer_ms,omitempty"`
 }
 
 // Spread describes times, in milliseconds.

@@ -54,22 +54,23 @@ func EstimateOf(values []float64) Estimate {
 }
 
 // Figures returns every figure of the summaries by its dotted JSON path, such
-// as "links.bottleneck.utilisation". A reason that a run lacks counts as 0.
+// as "links.bottleneck.utilisation". A count that a run lacks is 0; a time
+// that it lacks is left out.
 func (p Point) Figures() map[string]Estimate {
 	values := map[string][]float64{}
-	for i, r := range p.Runs {
+	for _, r := range p.Runs {
 		var tree map[string]any
 		data, _ := json.Marshal(map[string]any{"traffic": r.Summary.Traffic, "links": r.Summary.Links})
 		_ = json.Unmarshal(data, &tree) // plain numbers, just encoded
 		flatten(nil, tree, func(path string, value float64) {
-			if values[path] == nil {
-				values[path] = make([]float64, len(p.Runs))
-			}
-			values[path][i] = value
+			values[path] = append(values[path], value)
 		})
 	}
 	figures := map[string]Estimate{}
 	for path, v := range values {
+		if !strings.Contains(path, "_ms.") {
+			v = append(v, make([]float64, len(p.Runs)-len(v))...)
+		}
 		figures[path] = EstimateOf(v)
 	}
 	return figures
@@ -105,9 +106,7 @@ func (t Tree) put(path string, value float64) {
 
 // StudySummary is the summary of a sweep, or of repeated runs.
 type StudySummary struct {
-	Format   int    `json:"format"`
-	Engine   string `json:"engine"`
-	Datapath string `json:"datapath"`
+	Format int `json:"format"`
 	// Partial says that some runs are missing or were cut short.
 	Partial bool           `json:"partial,omitempty"`
 	Points  []PointSummary `json:"points"`
@@ -115,6 +114,9 @@ type StudySummary struct {
 
 // PointSummary holds the means of a point's runs, and their intervals.
 type PointSummary struct {
+	Source   string            `json:"source,omitempty"`
+	Engine   string            `json:"engine"`
+	Datapath string            `json:"datapath"`
 	Set      map[string]string `json:"set"`
 	Runs     int               `json:"runs"`
 	Mean     Tree              `json:"mean"`
@@ -124,7 +126,10 @@ type PointSummary struct {
 
 // Summary sums up the point.
 func (p Point) Summary() PointSummary {
-	s := PointSummary{Set: map[string]string{}, Runs: len(p.Runs), Mean: Tree{}, CI95: Tree{}, Warnings: p.Warnings()}
+	s := PointSummary{
+		Source: p.Source, Engine: p.Runs[0].Summary.Engine, Datapath: p.Runs[0].Summary.Datapath,
+		Set: map[string]string{}, Runs: len(p.Runs), Mean: Tree{}, CI95: Tree{}, Warnings: p.Warnings(),
+	}
 	for _, setting := range p.Settings {
 		s.Set[setting.Key] = setting.Value
 	}

@@ -6,6 +6,7 @@ import (
 	"hash/fnv"
 	"maps"
 	"math/rand/v2"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"time"
@@ -48,6 +49,8 @@ type Scenario struct {
 	// Network and Classes are derived. Classes is Traffic in the order of its names.
 	Network *Network   `toml:"-"`
 	Classes []*Traffic `toml:"-"`
+
+	dir string // that the paths of traces start from
 }
 
 // Link is a cable with a rate limit and a queue in the direction From to To.
@@ -64,7 +67,7 @@ type Link struct {
 
 // Decode reads a scenario from a document.
 func Decode(doc *tomlfile.Document) (*Scenario, error) {
-	s := &Scenario{Format: Format, Seed: 1, Control: lcg.DefaultConfig()}
+	s := &Scenario{Format: Format, Seed: 1, Control: lcg.DefaultConfig(), dir: filepath.Dir(doc.Name)}
 	return s, doc.Decode(s)
 }
 

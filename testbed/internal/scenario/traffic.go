@@ -8,6 +8,7 @@ import (
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/setting"
 	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/testbed/internal/trace"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -18,17 +19,6 @@ type Admit string
 const (
 	ByRSVP  Admit = "rsvp"
 	Unasked Admit = "none"
-)
-
-// Source is the pattern of a flow's packets.
-type Source string
-
-// The sources.
-const (
-	CBR    Source = "cbr"
-	OnOff  Source = "onoff"
-	Pareto Source = "pareto"
-	Greedy Source = "greedy"
 )
 
 // Spacing is a distribution of times with a given mean.
@@ -54,15 +44,23 @@ type Traffic struct {
 	Admit Admit  `toml:"admit"`
 
 	Source Source     `toml:"source"`
-	Rate   units.Rate `toml:"rate"`
+	Rate   units.Rate `toml:"rate,omitzero"`
 	Packet units.Size `toml:"packet"`
 	// On and Off are the mean periods of an onoff or pareto source.
 	On      time.Duration `toml:"on,omitzero"`
 	Off     time.Duration `toml:"off,omitzero"`
 	Hurst   float64       `toml:"hurst,omitzero"`
 	Sources int           `toml:"sources,omitzero"`
+	// CV is the coefficient of variation of a gamma source's gaps.
+	CV float64 `toml:"cv,omitzero"`
+	// Trace is the file of a trace source.
+	Trace string `toml:"trace,omitempty"`
+	// Size is the payload of each TCP transfer; 0 is without end.
+	Size units.Size `toml:"size,omitzero"`
+	// Congestion is TCP's algorithm, by the kernel's name for it.
+	Congestion string `toml:"congestion,omitempty"`
 	// ECN makes the host itself send ECT.
-	ECN  bool   `toml:"ecn"`
+	ECN  *bool  `toml:"ecn"`
 	DSCP *uint8 `toml:"dscp"`
 
 	// Reserve and Burst are the token bucket that is asked for.
@@ -81,6 +79,8 @@ type Traffic struct {
 	Index int    `toml:"-"`
 	// Path lists the ports that its packets leave by.
 	Path []*Port `toml:"-"`
+	// Packets is the content of Trace.
+	Packets *trace.Trace `toml:"-"`
 }
 
 // firstPort begins a range that no dissector of Wireshark claims.
@@ -99,7 +99,7 @@ func (t *Traffic) Marking() (dscp uint8, c ecn.Codepoint) {
 	if t.DSCP != nil {
 		dscp = *t.DSCP
 	}
-	if t.ECN {
+	if *t.ECN {
 		c = ecn.ECT0
 	}
 	return dscp, c
@@ -118,57 +118,30 @@ func (t *Traffic) validate(s *Scenario) error {
 		return setting.Errorf("to", "no wires or links lead from %s to %s; add some (hosts do not forward)", t.From, t.To)
 	}
 	t.DSCP = cmp.Or(t.DSCP, s.Control.DSCP)
-	return cmp.Or(setting.DSCP(t.DSCP), t.validateSource(), t.validateRequest(), t.validateArrivals(s.Duration))
-}
-
-func (t *Traffic) validateSource() error {
-	t.Source, t.Packet = cmp.Or(t.Source, CBR), cmp.Or(t.Packet, 200)
-	err := cmp.Or(
-		setting.OneOf("source", t.Source, CBR, OnOff, Pareto, Greedy),
-		setting.Between("packet", t.Packet, stream.MinPacket, stream.MaxPacket),
-	)
-	switch t.Source {
-	case Greedy:
-		err = cmp.Or(err, t.validateGreedy())
-	case Pareto:
-		t.Hurst, t.Sources = cmp.Or(t.Hurst, 0.8), cmp.Or(t.Sources, 10)
-		err = cmp.Or(err, setting.Between("hurst", t.Hurst, 0.5, 0.99), setting.Between("sources", t.Sources, 1, MaxSources))
-		fallthrough
-	case OnOff:
-		t.On, t.Off = cmp.Or(t.On, 500*time.Millisecond), cmp.Or(t.Off, 500*time.Millisecond)
-		err = cmp.Or(err, setting.Between("on", t.On, time.Millisecond, time.Hour), setting.Between("off", t.Off, time.Millisecond, time.Hour))
+	if err := cmp.Or(setting.DSCP(t.DSCP), t.validateSource(s)); err != nil {
+		return err
 	}
-	return cmp.Or(err,
-		setting.Require(t.Rate != 0, "rate", "is missing; add, for example, rate = \"80kbit\""),
-		setting.Between("rate", t.Rate, 100, 100*units.Gbit),
-	)
-}
-
-// validateGreedy has the source send as fast as its path can carry, unless the
-// table gives both the rate to send and the rate to reserve.
-func (t *Traffic) validateGreedy() error {
-	if t.Rate != 0 && t.Reserve != 0 {
-		return nil
-	}
-	t.Reserve, t.Rate = cmp.Or(t.Reserve, t.Rate), 0
-	for _, port := range t.Path {
-		if port.Link != nil && (t.Rate == 0 || port.Link.Rate < t.Rate) {
-			t.Rate = port.Link.Rate
-		}
-	}
-	return cmp.Or(
-		setting.Require(t.Rate != 0, "source", "is greedy, but no link on its path sets a pace; give both rate and reserve"),
-		setting.Require(t.Reserve != 0 || t.Admit == Unasked, "reserve", "is missing; say what the greedy source books, or set admit = \"none\""),
-	)
+	return cmp.Or(t.validateRequest(), t.validateArrivals(s.Duration))
 }
 
 func (t *Traffic) validateRequest() error {
-	t.Admit, t.Reserve = cmp.Or(t.Admit, ByRSVP), cmp.Or(t.Reserve, t.Rate)
+	t.Reserve = cmp.Or(t.Reserve, t.Rate)
+	if t.IsTCP() && t.Reserve == 0 {
+		t.Admit = cmp.Or(t.Admit, Unasked)
+	}
+	t.Admit = cmp.Or(t.Admit, ByRSVP)
 	if t.Admit != ByRSVP {
 		return setting.OneOf("admit", t.Admit, ByRSVP, Unasked)
 	}
-	t.Burst = stream.Tspec(t.Reserve, t.Burst, t.Packet).Depth()
+	if t.Burst == 0 {
+		t.Burst = stream.Tspec(t.Reserve, 0, t.Packet).Depth()
+		if t.Packets != nil {
+			t.Burst += t.Packets.Depth(max(t.Reserve, t.Packets.Rate))
+		}
+	}
 	return cmp.Or(
+		setting.Require(t.Source != Web, "admit", "must be \"none\" for web users, whose every page is another connection"),
+		setting.Require(t.Reserve != 0, "reserve", "is missing; say what each flow books, or set admit = \"none\""),
 		setting.Between("reserve", t.Reserve, 100, 100*units.Gbit),
 		setting.Between("burst", t.Burst, t.Packet, 10*units.GB),
 	)
@@ -179,6 +152,8 @@ func (t *Traffic) validateArrivals(duration time.Duration) error {
 	atOnce := int64(t.Count)
 	if t.Every == 0 {
 		t.Count = cmp.Or(t.Count, 1)
+	} else if t.Size > 0 {
+		atOnce = 0 // transfers end by themselves
 	} else if steady := int64(min(cmp.Or(t.Hold, duration), duration) / t.Every); t.Count == 0 || steady < atOnce {
 		atOnce = steady
 	}

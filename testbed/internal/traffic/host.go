@@ -4,13 +4,12 @@
 package traffic
 
 import (
-	"cmp"
+	"fmt"
 	"math/rand/v2"
 	"time"
 
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/endpoint"
-	"github.com/loadgate/loadgate/internal/iphdr"
 	"github.com/loadgate/loadgate/internal/timers"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
@@ -21,8 +20,11 @@ import (
 // Network is how a Host reaches others.
 type Network interface {
 	engine.Network
-	// Open prepares to send a flow of a class.
+	// Open prepares to send a UDP flow of a class.
 	Open(class *scenario.Traffic, flow rsvp.Flow) (Outlet, error)
+	// Connect starts a TCP connection that sends size bytes, or without end if
+	// size is 0. It calls done once all have arrived, unless abort came first.
+	Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(now time.Duration)) (abort func(), err error)
 }
 
 // Outlet sends one flow's packets.
@@ -47,6 +49,7 @@ type Host struct {
 	Tallies []Tallies
 }
 
+// A task's run must move or stop its timer.
 type task interface {
 	run(now, due time.Duration)
 }
@@ -59,7 +62,7 @@ func NewHost(s *scenario.Scenario, name string, network Network) *Host {
 	}
 	for _, class := range s.Classes {
 		if class.To == name && class.Admit == scenario.ByRSVP {
-			h.rsvp.Listen(rsvp.Session{Dst: class.Dst(), Protocol: iphdr.UDP}, nil)
+			h.rsvp.Listen(rsvp.Session{Dst: class.Dst(), Protocol: class.Protocol()}, nil)
 		}
 		if class.From == name {
 			a := &arrivals{host: h, class: class, rng: s.Rand("traffic " + class.Name)}
@@ -76,6 +79,12 @@ func NewHost(s *scenario.Scenario, name string, network Network) *Host {
 
 // Err returns the first failure to start a flow. The figures are then wrong.
 func (h *Host) Err() error { return h.err }
+
+func (h *Host) fail(class *scenario.Traffic, err error) {
+	if err != nil && h.err == nil {
+		h.err = fmt.Errorf("start a flow of %s: %w", class.Name, err)
+	}
+}
 
 // Receive handles an RSVP packet.
 func (h *Host) Receive(now time.Duration, p engine.Packet) { h.rsvp.Receive(now, p) }
@@ -99,14 +108,12 @@ func (h *Host) Advance(now time.Duration) {
 		if due > now || due >= h.end {
 			return
 		}
-		h.timers.Expired(now).Value.run(now, due)
+		h.timers.First().Value.run(now, due)
 	}
 }
 
 // Stop ends the run. Packets that are on their way still count.
-func (h *Host) Stop(now time.Duration) {
-	h.end = min(h.end, now, h.timers.Deadline())
-}
+func (h *Host) Stop(now time.Duration) { h.end = min(h.end, now) }
 
 // Deliver counts a data packet that has reached this host.
 func (h *Host) Deliver(class *scenario.Traffic, sent, arrived time.Duration, size units.Size, c ecn.Codepoint) {
@@ -118,6 +125,26 @@ func (h *Host) Deliver(class *scenario.Traffic, sent, arrived time.Duration, siz
 		t.ReceivedECN++
 	}
 	h.Gauges[class.Index].ReceivedBytes += size
+}
+
+// DeliverPayload counts bytes that TCP has handed to the receiver. Like all
+// sizes they count as IP bytes: with the headers of full segments.
+func (h *Host) DeliverPayload(class *scenario.Traffic, now time.Duration, payload units.Size) {
+	if now < h.end {
+		size := (payload*class.Packet + class.Segment()/2) / class.Segment()
+		h.tally(class, now).ReceivedBytes += size
+		h.Gauges[class.Index].ReceivedBytes += size
+	}
+}
+
+// CountSegments counts the TCP segments with data that this host has sent. Each
+// that was sent again stands for one that was lost.
+func (h *Host) CountSegments(class *scenario.Traffic, now time.Duration, first, again uint64) {
+	if now < h.end {
+		t := h.tally(class, now)
+		t.Sent += first + again
+		t.Received += first
+	}
 }
 
 func (h *Host) tally(class *scenario.Traffic, at time.Duration) *Tally {
@@ -146,13 +173,15 @@ func (a *arrivals) gap() time.Duration {
 func (a *arrivals) schedule(at time.Duration) {
 	if c := a.class; (c.Count == 0 || a.started < c.Count) && (c.Stop == 0 || at < c.Stop) {
 		a.host.timers.Set(&a.timer, at)
+	} else {
+		a.host.timers.Stop(&a.timer)
 	}
 }
 
 func (a *arrivals) run(now, due time.Duration) {
 	// A flow has its own generator, so that its fate changes no other's draws.
 	rng := rand.New(rand.NewPCG(a.rng.Uint64(), a.rng.Uint64()))
-	a.host.err = cmp.Or(a.host.err, a.host.startFlow(now, a.class, rng))
+	a.host.fail(a.class, a.host.startFlow(now, a.class, a.started, rng))
 	a.started++
 	a.schedule(due + a.gap())
 }

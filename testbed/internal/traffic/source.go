@@ -1,12 +1,15 @@
 package traffic
 
 import (
-	"math"
 	"math/rand/v2"
 	"slices"
+	"sort"
 	"time"
 
+	"gonum.org/v1/gonum/stat/distuv"
+
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/testbed/internal/trace"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -15,12 +18,22 @@ import (
 // fixed gap would otherwise send in step, as no real ones do.
 type source func() (at time.Duration, size units.Size)
 
-func newSource(t *scenario.Traffic, rng *rand.Rand) source {
+// newSource returns the source of a class's nth flow, counting from 0.
+func newSource(t *scenario.Traffic, n int, rng *rand.Rand) source {
 	gap := t.Rate.TimeFor(t.Packet)
 	switch t.Source {
 	case scenario.Greedy:
 		// The jitter keeps it from locking onto the link's own rhythm.
 		return renewal(gap, t.Packet, rng, func() time.Duration { return scale(gap, 0.5+rng.Float64()) })
+	case scenario.Gamma:
+		shape := 1 / (t.CV * t.CV)
+		factor := distuv.Gamma{Alpha: shape, Beta: shape, Src: rng}
+		return renewal(gap, t.Packet, rng, func() time.Duration { return scale(gap, factor.Rand()) })
+	case scenario.Trace:
+		if n == 0 {
+			return replay(t.Packets, 0)
+		}
+		return replay(t.Packets, scale(t.Packets.Period, rng.Float64()))
 	case scenario.OnOff:
 		return onOff(gap, t, exponential{rng}, rng)
 	case scenario.Pareto:
@@ -63,13 +76,13 @@ type pareto struct {
 }
 
 func (p pareto) least() float64 { return (p.shape - 1) / p.shape }
-func (p pareto) draw() float64  { return p.least() * math.Pow(1-p.rng.Float64(), -1/p.shape) }
+func (p pareto) draw() float64  { return paretoFrom(p.least(), p.shape, p.rng) }
 
 func (p pareto) remainder() float64 {
 	if u := p.rng.Float64(); u < p.least() {
 		return u
 	}
-	return p.least() * math.Pow(1-p.rng.Float64(), -1/(p.shape-1))
+	return paretoFrom(p.least(), p.shape-1, p.rng)
 }
 
 // onOff sends a packet for each gap of time spent on. Carrying the rest of a
@@ -106,5 +119,19 @@ func aggregatedPareto(t *scenario.Traffic, rng *rand.Rand) source {
 		first := slices.Index(due, at)
 		due[first], _ = parts[first]()
 		return at, t.Packet
+	}
+}
+
+// replay sends a trace over and over, from a time within it.
+func replay(t *trace.Trace, from time.Duration) source {
+	next := sort.Search(len(t.Packets), func(i int) bool { return t.Packets[i].At >= from })
+	roundStart := -from
+	return func() (time.Duration, units.Size) {
+		if next == len(t.Packets) {
+			next, roundStart = 0, roundStart+t.Period
+		}
+		p := t.Packets[next]
+		next++
+		return roundStart + p.At, p.Size
 	}
 }

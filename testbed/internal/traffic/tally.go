@@ -18,6 +18,8 @@ type Tally struct {
 	// ReceivedECN packets reached the receiver with an ECN bit set.
 	ReceivedECN uint64
 	Delay       Histogram
+	// Transfer is the time from a TCP connection's start to its last byte's acknowledgement.
+	Transfer Histogram
 }
 
 // Merge adds other's counts.
@@ -32,6 +34,7 @@ func (t *Tally) Merge(other Tally) {
 	t.ReceivedBytes += other.ReceivedBytes
 	t.ReceivedECN += other.ReceivedECN
 	t.Delay.Merge(other.Delay)
+	t.Transfer.Merge(other.Transfer)
 }
 
 // Tallies are a class's tallies for a whole run.

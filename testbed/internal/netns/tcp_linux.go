@@ -1,0 +1,144 @@
+package netns
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/units"
+)
+
+// tuneTCP runs in a node's namespace. Headers are to be 40 bytes, connections
+// independent, and ECN as the host's traffic says.
+func tuneTCP(s *scenario.Scenario, node *scenario.Node) error {
+	const ask, answerOnly = "1", "2"
+	mode := answerOnly
+	for _, class := range s.Classes {
+		if class.IsTCP() && class.From == node.Name && *class.ECN {
+			mode = ask
+		}
+	}
+	return errors.Join(
+		netdev.SetSysctl("ipv4/tcp_ecn", mode),
+		netdev.SetSysctl("ipv4/tcp_timestamps", "0"),
+		netdev.SetSysctl("ipv4/tcp_no_metrics_save", "1"),
+	)
+}
+
+// chunk is the size of a write. The kernel holds no more than this unsent, so
+// that writes return, and the counters are read, in step with the network.
+const chunk = 16 << 10
+
+var zeros [chunk]byte
+
+// Connect implements traffic.Network.
+func (h *realHost) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(time.Duration)) (func(), error) {
+	ctx, abort := context.WithCancel(h.running)
+	go func() {
+		defer abort()
+		err := h.transfer(ctx, class, flow, size)
+		h.driver.Do(func(now time.Duration) {
+			switch {
+			case ctx.Err() != nil:
+			case err == nil:
+				done(now)
+			case !errors.Is(err, unix.ETIMEDOUT): // that much loss is a result, not a failure
+				h.failure = cmp.Or(h.failure, fmt.Errorf("TCP of %s: %w", class.Name, err))
+			}
+		})
+	}()
+	return abort, nil
+}
+
+func (h *realHost) transfer(ctx context.Context, class *scenario.Traffic, flow rsvp.Flow, size units.Size) error {
+	dialer := net.Dialer{KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		controlErr := raw.Control(func(fd uintptr) { err = setTCPOptions(int(fd), class) })
+		return errors.Join(err, controlErr)
+	}}
+	conn, err := dialer.DialTCP(ctx, "tcp4", flow.Src, flow.Dst)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() {
+		_ = conn.SetLinger(0) // what is unsent must not follow after the flow's end
+		_ = conn.SetDeadline(time.Now())
+	})()
+	var counted unix.TCPInfo
+	for left := size; err == nil && (size == 0 || left > 0); left -= chunk {
+		n := units.Size(chunk)
+		if size > 0 {
+			n = min(n, left)
+		}
+		_, err = conn.Write(zeros[:n])
+		h.countSegments(class, conn, &counted)
+	}
+	if err == nil {
+		err = conn.CloseWrite()
+	}
+	if err == nil {
+		_, err = io.Copy(io.Discard, conn) // the receiver closes when it has everything
+	}
+	h.countSegments(class, conn, &counted)
+	return err
+}
+
+func setTCPOptions(fd int, class *scenario.Traffic) error {
+	if err := unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, class.Congestion); err != nil {
+		return fmt.Errorf("use the congestion control %q (see net.ipv4.tcp_allowed_congestion_control): %w", class.Congestion, err)
+	}
+	dscp, _ := class.Marking()
+	return errors.Join(
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1),
+		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_TOS, int(dscp)<<2),
+		unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_MAXSEG, int(class.Segment())),
+		unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, chunk),
+	)
+}
+
+func (h *realHost) countSegments(class *scenario.Traffic, conn *net.TCPConn, counted *unix.TCPInfo) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return
+	}
+	_ = raw.Control(func(fd uintptr) { // the connection is open
+		info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
+		if err != nil {
+			return
+		}
+		sent := info.Data_segs_out - counted.Data_segs_out
+		again := min(info.Total_retrans-counted.Total_retrans, sent) // the total also counts SYNs
+		*counted = *info
+		h.driver.Do(func(now time.Duration) { h.host.CountSegments(class, now, uint64(sent-again), uint64(again)) })
+	})
+}
+
+func (h *realHost) accept(class *scenario.Traffic, listener *net.TCPListener) error {
+	for {
+		conn, err := listener.AcceptTCP()
+		if err != nil {
+			return err
+		}
+		go func() {
+			defer conn.Close()
+			buffer := make([]byte, chunk)
+			for {
+				n, err := conn.Read(buffer)
+				h.driver.Do(func(now time.Duration) { h.host.DeliverPayload(class, now, units.Size(n)) })
+				if err != nil {
+					return
+				}
+			}
+		}()
+	}
+}

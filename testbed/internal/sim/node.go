@@ -1,0 +1,181 @@
+package sim
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/iphdr"
+	"github.com/loadgate/loadgate/internal/transport"
+	"github.com/loadgate/loadgate/lcg"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/testbed/internal/traffic"
+	"github.com/loadgate/loadgate/units"
+)
+
+// node is a machine. It implements traffic.Network.
+type node struct {
+	*world
+	*scenario.Node
+	toward []*port // by the Index of the destination
+
+	// A host or a gateway has a machine; an internal node only forwards.
+	machine transport.Machine
+	host    *traffic.Host
+	gateway *lcg.Gateway
+	table   *lcg.Table
+	timer   timer
+
+	// These hold the packets being handled, which spares allocating each.
+	incoming, outgoing packet
+}
+
+func (n *node) init() (err error) {
+	site := lcg.Site{Network: n}
+	for i, p := range n.Ports {
+		if err := n.ports[p].init(n, i+1); err != nil {
+			return err
+		}
+		if p.Core {
+			site.Core = append(site.Core, i+1)
+		} else {
+			site.Edge = append(site.Edge, i+1)
+		}
+	}
+	for _, p := range n.Toward {
+		n.toward = append(n.toward, n.ports[p])
+	}
+	n.timer.Value = n
+	switch s := n.scenario; n.Role {
+	case scenario.Host:
+		n.host = traffic.NewHost(s, n.Name, n)
+		n.machine = n.host
+		n.rearm()
+	case scenario.Gateway:
+		n.table = lcg.NewTable(s.Control)
+		site.Datapath, site.Rand = n.table, s.Rand("rsvp "+n.Name)
+		n.gateway, err = lcg.New(s.Control, site)
+		n.machine = n.gateway
+	}
+	return err
+}
+
+func (n *node) happen() {
+	n.machine.Advance(n.now)
+	n.rearm()
+}
+
+// rearm follows every call into the machine.
+func (n *node) rearm() { n.events.Set(&n.timer, max(n.machine.Deadline(), n.now)) }
+
+func (n *node) arrive(p *packet, in *port) {
+	switch {
+	case p.dst == n && p.receive != nil:
+		p.receive(p)
+	case p.dst == n || p.routerAlert && n.gateway != nil:
+		n.receiveRSVP(p, in)
+	case p.ttl > 1:
+		p.ttl--
+		if out := n.toward[p.dst.Index]; n.table == nil || n.crossEdge(p, in, out) {
+			out.send(p)
+		}
+	}
+}
+
+// crossEdge is a gateway's data path. It reports whether the packet goes on.
+func (n *node) crossEdge(p *packet, in, out *port) bool {
+	view := lcg.Packet{Flow: p.flow, Size: units.Size(p.size), DSCP: p.dscp, ECN: p.ecn}
+	if in.Core {
+		n.table.Leave(n.now, &view)
+	}
+	forward := !out.Core || n.table.Enter(n.now, &view)
+	p.ecn = view.ECN
+	return forward
+}
+
+func (n *node) receiveRSVP(p *packet, in *port) {
+	message, err := rsvp.Parse(p.message)
+	if err != nil {
+		n.err = cmp.Or(n.err, fmt.Errorf("%s received RSVP: %w", n.Name, err))
+		return
+	}
+	n.machine.Receive(n.now, engine.Packet{
+		Src: p.flow.Src.Addr(), Dst: p.flow.Dst.Addr(), TTL: p.ttl, DSCP: p.dscp, ECN: p.ecn,
+		Interface: in.index, Size: units.Size(p.size), Message: message,
+	})
+	n.rearm()
+}
+
+func (n *node) nodeAt(addr netip.Addr) *node {
+	if p := n.scenario.Network.Owner(addr); p != nil {
+		return n.nodes[p.Node.Index]
+	}
+	return nil
+}
+
+func (n *node) Route(addr netip.Addr) (engine.Route, bool) {
+	switch dst := n.nodeAt(addr); {
+	case dst == n:
+		return engine.Route{Source: addr, Local: true}, true
+	case dst != nil && n.toward[dst.Index] != nil:
+		out := n.toward[dst.Index]
+		return engine.Route{Interface: out.index, Source: out.Addr}, true
+	}
+	return engine.Route{}, false
+}
+
+func (n *node) Send(_ time.Duration, p engine.Packet) {
+	data, err := p.Message.MarshalBinary()
+	if err != nil {
+		n.err = cmp.Or(n.err, fmt.Errorf("%s sent RSVP: %w", n.Name, err))
+		return
+	}
+	c := &channel{
+		flow: rsvp.Flow{Src: netip.AddrPortFrom(p.Src, 0), Dst: netip.AddrPortFrom(p.Dst, 0), Protocol: iphdr.RSVP},
+		dscp: p.DSCP, dst: n.nodeAt(p.Dst), message: data, routerAlert: p.Message.Type.RouterAlert(),
+	}
+	size := 20 + len(data)
+	if c.routerAlert {
+		size += 4
+	}
+	n.emit(&packet{channel: c, size: int32(size), ecn: p.ECN, ttl: p.TTL})
+}
+
+// emit sends a packet of the node's own.
+func (n *node) emit(p *packet) {
+	if out := n.toward[p.dst.Index]; out != nil {
+		out.send(p)
+	}
+}
+
+func (n *node) newChannel(class *scenario.Traffic, flow rsvp.Flow, receive func(*packet)) *channel {
+	dscp, _ := class.Marking()
+	return &channel{flow: flow, dscp: dscp, dst: n.nodeAt(flow.Dst.Addr()), receive: receive}
+}
+
+const dataTTL = 255
+
+func (n *node) Open(class *scenario.Traffic, flow rsvp.Flow) (traffic.Outlet, error) {
+	c := n.newChannel(class, flow, func(p *packet) { p.dst.host.Deliver(class, p.sent, n.now, units.Size(p.size), p.ecn) })
+	c.passive = true
+	_, codepoint := class.Marking()
+	return &outlet{n, packet{channel: c, ecn: codepoint, ttl: dataTTL}}, nil
+}
+
+type outlet struct {
+	node     *node
+	template packet
+}
+
+func (o *outlet) Send(_ time.Duration, size units.Size) time.Duration {
+	n := o.node
+	n.outgoing = o.template
+	n.outgoing.sent, n.outgoing.size = n.now, int32(size)
+	n.emit(&n.outgoing)
+	return n.now
+}
+
+func (*outlet) Close() {}

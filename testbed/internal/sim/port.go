@@ -1,0 +1,110 @@
+package sim
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/units"
+)
+
+// packet is a packet on its way.
+type packet struct {
+	*channel
+	sent time.Duration
+	size int32
+	ecn  ecn.Codepoint
+	ttl  uint8
+	tcp  tcpFlags
+	seq  int64 // in segments
+}
+
+// channel is what all packets of one flow have in common.
+type channel struct {
+	flow rsvp.Flow
+	dscp uint8
+	dst  *node
+	// receive takes the packet at dst. It is nil for RSVP.
+	receive func(p *packet)
+	// passive says that receive sends nothing, so that it is safe to call from
+	// within the sender.
+	passive bool
+
+	message     []byte
+	routerAlert bool
+}
+
+// port is a way out of a node.
+type port struct {
+	*world
+	*scenario.Port
+	index   int // as an interface of its node
+	far     *port
+	owner   *node
+	queue   *fifo.Queue // nil on a wire
+	lossRNG *rand.Rand
+
+	// Packets arrive in the order they left, so one timer serves them all.
+	inFlight []flight // from head on
+	head     int
+	timer    timer
+}
+
+type flight struct {
+	packet
+	arrival time.Duration
+}
+
+func (o *port) init(owner *node, index int) error {
+	o.owner, o.index, o.far, o.timer.Value = owner, index, o.ports[o.Peer], o
+	if o.Loss > 0 {
+		o.lossRNG = o.scenario.Rand("loss " + o.Addr.String())
+	}
+	if o.Link == nil {
+		return nil
+	}
+	marker, err := o.Link.NewMarker()
+	if err == nil {
+		o.queue = fifo.New(o.Link.Shape(), marker, o.scenario.Rand("link "+o.Link.Name))
+	}
+	return err
+}
+
+func (o *port) send(p *packet) {
+	left := o.now
+	if o.queue != nil {
+		var ok bool
+		if left, p.ecn, ok = o.queue.Offer(o.now, units.Size(p.size), p.ecn, o.scenario.Control.Controls(p.dscp)); !ok {
+			return
+		}
+	}
+	if o.Loss > 0 && o.lossRNG.Float64() < o.Loss {
+		return
+	}
+	arrival := left + o.Delay
+	if arrival == o.now && p.passive && o.head == len(o.inFlight) {
+		o.far.owner.arrive(p, o.far) // a wire costs no event
+		return
+	}
+	if o.head == len(o.inFlight) {
+		o.events.Set(&o.timer, arrival)
+	}
+	if len(o.inFlight) == cap(o.inFlight) && o.head >= len(o.inFlight)/2 {
+		o.inFlight, o.head = o.inFlight[:copy(o.inFlight, o.inFlight[o.head:])], 0
+	}
+	o.inFlight = append(o.inFlight, flight{*p, arrival})
+}
+
+// happen delivers the first packet in flight.
+func (o *port) happen() {
+	o.far.owner.incoming = o.inFlight[o.head].packet
+	if o.head++; o.head < len(o.inFlight) {
+		o.events.Set(&o.timer, o.inFlight[o.head].arrival)
+	} else {
+		o.events.Stop(&o.timer)
+	}
+	o.far.owner.arrive(&o.far.owner.incoming, o.far)
+}

@@ -1,0 +1,131 @@
+// Package sim runs a scenario in a deterministic packet-level simulator. Only
+// the cables and TCP are models: the RSVP engine, the gateways, the markers and
+// the hosts are the code that runs on real packets, and RSVP crosses the
+// simulated links as bytes.
+package sim
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/testbed/internal/result"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/testbed/internal/traffic"
+)
+
+// An event's happen must move or stop its timer. Most move it, which costs half
+// as much as taking it out of the heap and putting it back.
+type event interface{ happen() }
+
+type timer = timers.Timer[event]
+
+type world struct {
+	scenario *scenario.Scenario
+	now      time.Duration
+	events   timers.Queue[event]
+	nodes    []*node // by Index
+	ports    map[*scenario.Port]*port
+	err      error
+}
+
+// Run simulates a scenario. If ctx ends first, the result is partial.
+func Run(ctx context.Context, s *scenario.Scenario, progress func(result.Progress)) (*result.Result, error) {
+	w, err := newWorld(s)
+	if err != nil {
+		return nil, err
+	}
+	recorder := result.NewRecorder(s, w.sample())
+	for stopped := false; w.now < s.Duration && !stopped; {
+		stopped = !w.runUntil(ctx, s.NextSample(w.now))
+		progress(recorder.Add(w.sample()))
+		if w.err != nil {
+			return nil, w.err
+		}
+	}
+	for _, n := range w.nodes {
+		if n.host != nil {
+			n.host.Stop(w.now)
+			n.rearm()
+		}
+	}
+	w.runUntil(context.Background(), w.now+s.Drain()+1)
+
+	tallies := make([]traffic.Tallies, len(s.Classes))
+	for _, n := range w.nodes {
+		if n.host != nil {
+			for i, t := range n.host.Tallies {
+				tallies[i].Merge(t)
+			}
+		}
+	}
+	r := recorder.Finish(tallies)
+	r.Summary.Datapath = "none"
+	return r, nil
+}
+
+func newWorld(s *scenario.Scenario) (*world, error) {
+	for _, class := range s.Classes {
+		if class.IsTCP() && class.Congestion != scenario.Reno {
+			return nil, setting.Errorf("traffic."+class.Name+".congestion", "is %q, but the simulator has only %q; use the netns engine", class.Congestion, scenario.Reno)
+		}
+	}
+	w := &world{scenario: s, ports: map[*scenario.Port]*port{}}
+	for _, n := range s.Network.Nodes {
+		w.nodes = append(w.nodes, &node{world: w, Node: n})
+		for _, p := range n.Ports {
+			w.ports[p] = &port{world: w, Port: p}
+		}
+	}
+	for _, n := range w.nodes {
+		if err := n.init(); err != nil {
+			return nil, err
+		}
+	}
+	return w, nil
+}
+
+// runUntil lets all happen that is due before end. It reports false if ctx
+// ended first; the clock then stands just after the last event.
+func (w *world) runUntil(ctx context.Context, end time.Duration) bool {
+	for count := 1; w.events.Deadline() < end; count++ {
+		at := w.events.Deadline()
+		if count%4096 == 0 && ctx.Err() != nil {
+			w.now = max(w.now, at)
+			return false
+		}
+		w.now = at
+		w.events.First().Value.happen()
+	}
+	w.now = end
+	return ctx.Err() == nil
+}
+
+func (w *world) sample() result.Sample {
+	s := w.scenario
+	sample := result.NewSample(s, w.now)
+	for i, p := range s.Network.Links {
+		queue := w.ports[p].queue
+		sample.Links[i] = result.LinkSample{Read: w.now, Counters: queue.Counters(w.now)}
+		queue.ResetPeak()
+	}
+	for _, n := range w.nodes {
+		if n.host != nil {
+			w.err = cmp.Or(w.err, n.host.Err())
+			for i, g := range n.host.Gauges {
+				sample.Traffic[i].Merge(g)
+			}
+		}
+		if n.gateway == nil {
+			continue
+		}
+		for _, peer := range n.gateway.Peers(w.now) {
+			if !peer.Stale {
+				sample.Estimates[scenario.Crossing{Ingress: n.Name, Egress: s.Network.Owner(peer.Addr).Node.Name}] = peer.Estimate
+			}
+		}
+	}
+	return sample
+}

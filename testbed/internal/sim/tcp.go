@@ -1,0 +1,216 @@
+package sim
+
+import (
+	"math"
+	"time"
+
+	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/units"
+)
+
+type tcpFlags uint8
+
+const (
+	syn tcpFlags = 1 << iota
+	ece
+	cwr
+	fin // on the last segment
+)
+
+// Where the RFCs leave a choice, these are Linux's, to be comparable with netns.
+const (
+	initialWindow = 10 // RFC 6928
+	minRTO        = 200 * time.Millisecond
+	maxRTO        = time.Minute
+	ackDelay      = 40 * time.Millisecond
+	receiveWindow = 6 * units.MB
+)
+
+// tcpSender is NewReno (RFC 5681, 6582, 6298) with ECN (RFC 3168). It counts in
+// whole segments, and has no SACK.
+type tcpSender struct {
+	node  *node
+	class *scenario.Traffic
+	out   *channel
+	done  func(time.Duration)
+
+	size     units.Size
+	segments int64
+	open     bool // the handshake is over
+	closed   bool
+
+	acked, next, highest int64 // first unacknowledged, next to send, first never sent
+	window, threshold    float64
+	duplicates           int
+	recovering, partial  bool
+	// The window is not cut again, by a mark or for a loss, until these are acknowledged.
+	reduced, recover int64
+	announce         bool // the next new segment carries CWR
+
+	timed             int64 // the segment whose round trip is being measured, or -1
+	timedAt           time.Duration
+	srtt, rttvar, rto time.Duration
+	timer             timer
+}
+
+func (n *node) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(time.Duration)) (func(), error) {
+	s := &tcpSender{
+		node: n, class: class, done: done, size: size, segments: math.MaxInt64,
+		window: initialWindow, threshold: math.Inf(1), rto: time.Second, timedAt: n.now,
+	}
+	if size > 0 {
+		s.segments = int64((size + class.Segment() - 1) / class.Segment())
+	}
+	r := &tcpReceiver{node: n.nodeAt(flow.Dst.Addr()), class: class}
+	s.out = n.newChannel(class, flow, r.receive)
+	r.out = n.newChannel(class, rsvp.Flow{Src: flow.Dst, Dst: flow.Src, Protocol: flow.Protocol}, s.receive)
+	s.timer.Value, r.timer.Value = s, r
+	n.emitTCP(s.out, 0, syn, 0, ecn.NotECT)
+	s.restartTimer()
+	return s.close, nil
+}
+
+func (n *node) emitTCP(c *channel, seq int64, flags tcpFlags, payload units.Size, codepoint ecn.Codepoint) {
+	n.outgoing = packet{channel: c, size: int32(scenario.TCPHeaders + payload), ecn: codepoint, ttl: dataTTL, tcp: flags, seq: seq}
+	n.emit(&n.outgoing)
+}
+
+func (s *tcpSender) close() {
+	s.closed = true
+	s.node.events.Stop(&s.timer)
+}
+
+func (s *tcpSender) restartTimer() { s.node.events.Set(&s.timer, s.node.now+s.rto) }
+
+func (s *tcpSender) receive(p *packet) {
+	switch {
+	case s.closed || p.tcp&syn != 0 && s.open:
+		return
+	case p.tcp&syn != 0:
+		s.open = true
+		s.measure(1)
+		s.restartTimer()
+	case p.seq >= s.segments:
+		s.close()
+		s.done(s.node.now)
+		s.node.rearm()
+		return
+	case p.seq > s.acked:
+		s.advance(p.seq, p.tcp&ece != 0)
+	case p.seq == s.acked:
+		s.duplicate()
+	}
+	if p.tcp&ece != 0 && s.acked >= s.reduced && !s.recovering && !s.announce {
+		s.halve()
+		s.window = s.threshold
+	}
+	s.fill()
+}
+
+func (s *tcpSender) advance(ack int64, marked bool) {
+	newly := float64(ack - s.acked)
+	s.acked, s.next, s.duplicates = ack, max(s.next, ack), 0
+	s.measure(ack)
+	switch {
+	case s.recovering && ack < s.recover: // RFC 6582 §3.2, step 3
+		s.send(ack)
+		s.window = max(s.window-newly+1, 1)
+		if s.partial {
+			return // only the first restarts the timer
+		}
+		s.partial = true
+	case s.recovering:
+		s.recovering, s.window = false, min(s.threshold, float64(max(s.next-ack, 1)+1))
+	case marked: // RFC 3168 §6.1.2
+	case s.window < s.threshold:
+		s.window += min(newly, 2) // RFC 3465
+	default:
+		s.window += newly / s.window
+	}
+	s.restartTimer()
+}
+
+func (s *tcpSender) duplicate() {
+	s.duplicates++
+	switch {
+	case s.recovering:
+		s.window++
+	case s.duplicates == 3 && s.acked >= s.recover:
+		if s.acked >= s.reduced {
+			s.halve()
+		}
+		s.recovering, s.partial, s.recover, s.window = true, false, s.highest, s.threshold+3
+		s.send(s.acked)
+	}
+}
+
+func (s *tcpSender) halve() {
+	s.threshold = max(min(s.window, float64(s.highest-s.acked+2))/2, 2)
+	// The receiver echoes until CWR reaches it, on the next new segment.
+	s.reduced, s.announce = s.highest+1, *s.class.ECN
+}
+
+// happen is the retransmission timeout.
+func (s *tcpSender) happen() {
+	s.rto, s.timed = min(2*s.rto, maxRTO), -1
+	s.restartTimer()
+	if !s.open {
+		s.node.emitTCP(s.out, 0, syn, 0, ecn.NotECT)
+		return
+	}
+	if s.window > 1 && !s.recovering {
+		s.halve()
+	}
+	s.window, s.next, s.recover, s.recovering, s.duplicates = 1, s.acked, s.highest, false, 0
+	s.fill()
+}
+
+// measure applies RFC 6298 §2 if ack covers the timed segment.
+func (s *tcpSender) measure(ack int64) {
+	if s.timed < 0 || ack <= s.timed {
+		return
+	}
+	rtt := s.node.now - s.timedAt
+	if s.timed = -1; s.srtt == 0 {
+		s.srtt, s.rttvar = rtt, rtt/2
+	} else {
+		s.srtt, s.rttvar = s.srtt+(rtt-s.srtt)/8, s.rttvar+((rtt-s.srtt).Abs()-s.rttvar)/4
+	}
+	s.rto = min(s.srtt+max(4*s.rttvar, minRTO), maxRTO)
+}
+
+func (s *tcpSender) fill() {
+	s.window = min(s.window, float64(receiveWindow/s.class.Segment()))
+	allowed := int64(s.window)
+	if !s.recovering {
+		allowed += int64(min(s.duplicates, 2)) // limited transmit, RFC 3042
+	}
+	for ; s.next < s.segments && s.next-s.acked < allowed; s.next++ {
+		s.send(s.next)
+	}
+}
+
+func (s *tcpSender) send(seq int64) {
+	var flags tcpFlags
+	payload, codepoint := s.class.Segment(), ecn.NotECT // RFC 3168 §6.1.5, for one sent again
+	if seq == s.segments-1 {
+		flags, payload = fin, s.size-units.Size(seq)*payload
+	}
+	if seq < s.highest {
+		s.timed = -1 // Karn's rule
+		s.node.host.CountSegments(s.class, s.node.now, 0, 1)
+	} else {
+		_, codepoint = s.class.Marking()
+		if s.announce {
+			flags, s.announce = flags|cwr, false
+		}
+		if s.timed < 0 {
+			s.timed, s.timedAt = seq, s.node.now
+		}
+		s.highest++
+		s.node.host.CountSegments(s.class, s.node.now, 1, 0)
+	}
+	s.node.emitTCP(s.out, seq, flags, payload, codepoint)
+}
