@@ -76,7 +76,7 @@ func (g *Gateway) test(now time.Duration, p *peer, more units.Rate, since time.D
 		return rsvp.ErrNoLoadReport
 	case c.adapted(p.report, p.booked) > c.Threshold:
 		return rsvp.ErrBandwidth
-	case !c.SurgeGuard || g.hasRoom(p, more):
+	case !c.SurgeGuard || c.hasRoom(p, more):
 		return nil
 	case now-since < c.SurgeWait:
 		return engine.ErrWait

@@ -76,7 +76,7 @@ func (g *Gateway) tick(now time.Duration, p *peer) {
 		g.datapath.RemovePeer(p.addr)
 		return
 	}
-	p.settleSurge()
+	p.surge.review(p.reported, p.report.Interval)
 	if now-p.lastSent >= g.config.ReportEvery {
 		g.sendLoad(now, p)
 	}

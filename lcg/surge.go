@@ -1,75 +1,118 @@
 package lcg
 
 import (
+	"math"
+	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
 
-// freeFlows is how many flows may start on an idle path before any shows in a report.
-const freeFlows = 8
+// On an idle path, so many flows of so much in all may start before any shows
+// in a report. Nothing is known of the path then, so this is a bet.
+const (
+	freeFlows = 8
+	freeRate  = 1 * units.Mbit
+)
 
-// surge tracks the flows to one peer that are too new to show in its reports.
-// Without it, every request of a burst would be judged by the same old load.
+// These bound what may be unseen, as a multiple of what is seen.
+const (
+	// Windows are counted in packets, so after a larger step they lag more than
+	// unseen allows for.
+	mostGrowth = 3
+	// For marks that say nothing of the load until a queue builds up.
+	blindGrowth = 0.1
+)
+
+// surge tracks the flows to one peer that are too new to show fully in its
+// reports. Without it, every request of a burst is judged by the same old load.
 type surge struct {
 	order []*newcomer // oldest first
 	flows map[rsvp.Flow]*newcomer
-	rate  units.Rate
+	// The sums of what did not show in the report of the time reviewed.
+	unseenFlows, unseenRate float64
+	reviewed                time.Duration
 }
 
 type newcomer struct {
 	flow     rsvp.Flow
 	rate     units.Rate
 	admitted time.Duration
+	unseen   float64 // from 1 down to 0
 }
 
 func (s *surge) add(now time.Duration, flow rsvp.Flow, rate units.Rate) {
-	if earlier := s.flows[flow]; earlier != nil {
-		rate += earlier.rate
-		s.remove(flow)
-	}
 	if s.flows == nil {
 		s.flows = map[rsvp.Flow]*newcomer{}
 	}
-	n := &newcomer{flow, rate, now}
+	n := &newcomer{flow: flow, rate: rate, admitted: now}
 	s.order, s.flows[flow] = append(s.order, n), n
-	s.rate += rate
+	s.setUnseen(n, 1)
 }
 
 func (s *surge) remove(flow rsvp.Flow) {
 	if n := s.flows[flow]; n != nil {
-		s.rate -= n.rate
-		delete(s.flows, flow)
+		s.setUnseen(n, 0)
 	}
 }
 
-// settle forgets the flows admitted before the given time.
-func (s *surge) settle(before time.Duration) {
-	for len(s.order) > 0 && s.order[0].admitted < before {
-		if n := s.order[0]; s.flows[n.flow] == n {
-			s.remove(n.flow)
-		}
-		s.order[0], s.order = nil, s.order[1:]
+func (s *surge) setUnseen(n *newcomer, share float64) {
+	s.unseenFlows += share - n.unseen
+	s.unseenRate += (share - n.unseen) * float64(n.rate)
+	if n.unseen = share; share == 0 && s.flows[n.flow] == n {
+		delete(s.flows, n.flow)
 	}
 }
 
-// settleSurge allows for two windows: the internal node's and the egress's.
-func (p *peer) settleSurge() { p.surge.settle(p.reported - 2*p.report.Interval) }
+// review works out how much of each newcomer shows in a report. Reports can
+// come with every Resv, so it skips those that would change little.
+func (s *surge) review(reported, window time.Duration) {
+	if reported-s.reviewed <= window/50 {
+		return
+	}
+	s.reviewed = reported
+	s.order = slices.DeleteFunc(s.order, func(n *newcomer) bool {
+		s.setUnseen(n, min(n.unseen, unseen(float64(reported-n.admitted)/float64(max(window, 1)))))
+		return n.unseen == 0
+	})
+	if len(s.order) == 0 {
+		s.unseenFlows, s.unseenRate = 0, 0 // what rounding has left
+	}
+}
+
+// unseen is the share of a step in load that has not come through two moving
+// averages in a row, the internal node's and the egress's, at an age given in
+// windows. The node sees at least the same packets, so its window is no longer.
+func unseen(age float64) float64 {
+	age = min(max(age, 0), 2)
+	if age < 1 {
+		return 1 - age*age/2
+	}
+	return (2 - age) * (2 - age) / 2
+}
 
 // hasRoom reports whether the path would stay under the threshold if all its
 // traffic grew as much as this gateway's is about to. That needs no knowledge
 // of link rates, and holds however many ingresses share the bottleneck.
-func (g *Gateway) hasRoom(p *peer, more units.Rate) bool {
-	p.settleSurge()
-	c := &g.config
+func (c *Config) hasRoom(p *peer, more units.Rate) bool {
+	s := &p.surge
+	s.review(p.reported, p.report.Interval)
+	coming := s.unseenRate + float64(more)
 	headroom := 1 - c.estimate(p.report)/c.Threshold
-	if float64(len(p.surge.flows)+1) <= max(1, freeFlows*headroom) {
+	if s.unseenFlows < 0.5 || s.unseenFlows+1 <= freeFlows*headroom && coming <= float64(freeRate)*headroom {
 		return true
 	}
-	// No mark in a small sample does not mean no load.
+	// The traffic that the report is about: neither bookings that are not used,
+	// nor what has reached the egress's window but not yet the marks.
+	used := float64(units.RateOf(p.report.Bytes, p.report.Interval))
+	seen := max(min(float64(p.booked)-s.unseenRate, used), used-s.unseenRate)
+	if c.Admission == ByMarks {
+		return coming <= seen*blindGrowth
+	}
+	// Few marks, or none, may be luck, and a waiting request tries its luck with
+	// every report. This is about the upper 97.5% limit of a Poisson count.
 	cautious := p.report
-	cautious.Marks++
-	settled := p.booked - p.surge.rate
-	return settled > 0 && c.estimate(cautious)*float64(p.booked+more)/float64(settled) <= c.Threshold
+	cautious.Marks += 3 + uint32(2*math.Sqrt(float64(cautious.Marks)))
+	return coming <= seen*mostGrowth && c.estimate(cautious)*(1+coming/seen) <= c.Threshold
 }

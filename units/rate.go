@@ -64,7 +64,7 @@ func (r Rate) String() string { return format(int64(r), ratePrefixes) + "bit" }
 func (r Rate) Rounded() string {
 	for _, p := range ratePrefixes {
 		if v := float64(r) / float64(p.worth); v >= 0.9995 {
-			return fmt.Sprintf("%.3g %sbit/s", v, p.name)
+			return strings.TrimSuffix(fmt.Sprintf("%#.3g", v), ".") + " " + p.name + "bit/s"
 		}
 	}
 	return "0 bit/s"

@@ -64,7 +64,7 @@ func TestArithmetic(t *testing.T) {
 	if got := RateOf(200, gap); got != 80*Kbit {
 		t.Errorf("RateOf = %v", got)
 	}
-	for rate, want := range map[Rate]string{7_991_234: "7.99 Mbit/s", 999_999: "1 Mbit/s", 80 * Kbit: "80 kbit/s", 0: "0 bit/s"} {
+	for rate, want := range map[Rate]string{7_991_234: "7.99 Mbit/s", 999_999: "1.00 Mbit/s", 800 * Kbit: "800 kbit/s", 0: "0 bit/s"} {
 		if got := rate.Rounded(); got != want {
 			t.Errorf("%d rounds to %q; want %q", rate, got, want)
 		}

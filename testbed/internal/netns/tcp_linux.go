@@ -30,6 +30,7 @@ func tuneTCP(s *scenario.Scenario, node *scenario.Node) error {
 	}
 	return errors.Join(
 		netdev.SetSysctl("ipv4/tcp_ecn", mode),
+		netdev.SetSysctl("ipv4/tcp_ecn_fallback", "0"), // or one lost SYN turns it off
 		netdev.SetSysctl("ipv4/tcp_timestamps", "0"),
 		netdev.SetSysctl("ipv4/tcp_no_metrics_save", "1"),
 	)

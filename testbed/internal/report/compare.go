@@ -130,14 +130,35 @@ func (c *comparison) differ(a, b coordinate) bool {
 	return false
 }
 
+// perPoint gives a figure a line for each point. If those are too many, each
+// value of the swept axis gets its own figure, in which the colours recur.
+func (c *comparison) perPoint(frame Figure, lineOf func(result.Point) Line) (figures []Figure) {
+	apart := len(c.points) > MaxLines && c.axis.key != "" && labelWithout(c.points[0], c.axis.key) != ""
+	var groups []Figure
+	for i, p := range c.points {
+		f, line := frame, lineOf(p)
+		if line.Label = c.labels[i]; apart {
+			line.Label = labelWithout(p, c.axis.key)
+			f.Name, f.Title = fmt.Sprintf("%s-%g", f.Name, c.axis.values[i]), fmt.Sprintf("%s, %s %g", f.Title, c.axis.label, c.axis.values[i])
+		}
+		at := slices.IndexFunc(groups, func(g Figure) bool { return g.Name == f.Name })
+		if at < 0 {
+			at, groups = len(groups), append(groups, f)
+		}
+		groups[at].Lines = append(groups[at].Lines, line)
+	}
+	for _, f := range groups {
+		figures = append(figures, split(f)...)
+	}
+	return figures
+}
+
 // overTime returns a figure for each quantity, with a line for each point's first run.
 func (c *comparison) overTime() (figures []Figure) {
 	add := func(name, title, yLabel string, factor float64, column ...string) {
-		f := Figure{Name: name, Title: title, XLabel: timeAxis, YLabel: yLabel}
-		for i, p := range c.points {
-			f.Lines = append(f.Lines, timeLine(p.Runs[0], c.labels[i], factor, column...))
-		}
-		figures = append(figures, split(f)...)
+		figures = append(figures, c.perPoint(Figure{Name: name, Title: title, XLabel: timeAxis, YLabel: yLabel}, func(p result.Point) Line {
+			return timeLine(p.Runs[0], "", factor, column...)
+		})...)
 	}
 	for _, class := range c.classes() {
 		if class.Asks() {
@@ -159,12 +180,11 @@ func (c *comparison) delayDistributions() (figures []Figure) {
 	}
 	together := frame("delay", "Distribution of delay")
 	for _, class := range c.classes() {
-		f := frame(class.Name+"-delay", "Distribution of the delay of "+class.Name)
-		for i, p := range c.points {
-			f.Lines = append(f.Lines, delayLine(p, c.labels[i], class.Name))
+		line := func(p result.Point) Line { return delayLine(p, class.Name) }
+		for _, f := range c.perPoint(frame(class.Name+"-delay", "Distribution of the delay of "+class.Name), line) {
+			figures = append(figures, logIfWide(f))
 		}
-		figures = append(figures, split(logIfWide(f))...)
-		together.Lines = append(together.Lines, delayLine(c.points[0], class.Name, class.Name))
+		together.Lines = append(together.Lines, line(c.points[0]))
 	}
 	if len(c.points) == 1 {
 		return split(logIfWide(together))
@@ -172,9 +192,9 @@ func (c *comparison) delayDistributions() (figures []Figure) {
 	return figures
 }
 
-func delayLine(p result.Point, label, class string) Line {
+func delayLine(p result.Point, class string) Line {
 	delays := p.Runs[0].Delays
-	line := Line{Label: label, X: delays.Values("traffic", class, "delay_ms"), Y: delays.Values(result.Quantile)}
+	line := Line{Label: class, X: delays.Values("traffic", class, "delay_ms"), Y: delays.Values(result.Quantile)}
 	for i := range line.Y {
 		line.Y[i] = result.Round(100 * line.Y[i])
 	}
@@ -191,20 +211,4 @@ func logIfWide(f Figure) Figure {
 	}
 	f.LogX = largest > 20*smallest
 	return f
-}
-
-// split spreads a figure with too many lines over several, and drops an empty one.
-func split(f Figure) (parts []Figure) {
-	guides := slices.DeleteFunc(slices.Clone(f.Lines), func(l Line) bool { return !l.Guide })
-	lines := slices.DeleteFunc(slices.Clone(f.Lines), func(l Line) bool { return l.Guide || len(l.stretches(false)) == 0 })
-	n := (len(lines) + MaxLines - 1) / MaxLines
-	for chunk := range slices.Chunk(lines, max((len(lines)+n-1)/max(n, 1), 1)) {
-		part := f
-		part.Lines = append(chunk, guides...)
-		if n > 1 {
-			part.Name, part.Title = fmt.Sprintf("%s-%d", f.Name, len(parts)+1), fmt.Sprintf("%s (%d of %d)", f.Title, len(parts)+1, n)
-		}
-		parts = append(parts, part)
-	}
-	return parts
 }

@@ -2,6 +2,7 @@ package report
 
 import (
 	"bytes"
+	"fmt"
 	"image/color"
 	"math"
 	"slices"
@@ -183,4 +184,20 @@ func (f Figure) CSV() []byte {
 		}
 	}
 	return result.EncodeCSV(records)
+}
+
+// split spreads a figure with too many lines over several, and drops an empty one.
+func split(f Figure) (parts []Figure) {
+	guides := slices.DeleteFunc(slices.Clone(f.Lines), func(l Line) bool { return !l.Guide })
+	lines := slices.DeleteFunc(slices.Clone(f.Lines), func(l Line) bool { return l.Guide || len(l.stretches(false)) == 0 })
+	n := (len(lines) + MaxLines - 1) / MaxLines
+	for chunk := range slices.Chunk(lines, max((len(lines)+n-1)/max(n, 1), 1)) {
+		part := f
+		part.Lines = append(chunk, guides...)
+		if n > 1 {
+			part.Name, part.Title = fmt.Sprintf("%s-%d", f.Name, len(parts)+1), fmt.Sprintf("%s (%d of %d)", f.Title, len(parts)+1, n)
+		}
+		parts = append(parts, part)
+	}
+	return parts
 }

@@ -33,9 +33,9 @@ func New(title string, points []result.Point) Page {
 		sides.Figures, series.Figures = c.tradeOffs(), c.overTime()
 	}
 	page.Sections = []Section{
+		sides,
 		{Title: "Summary", Note: strings.TrimSpace(periodNote(points) + " " + intervalNote(points)), Tables: Tables(points)},
 		{Title: "Network", Networks: networks(points)},
-		sides,
 		series,
 		{Title: "Delay", Note: seedNote, Figures: c.delayDistributions()},
 		{Title: "Marks and drops by reason", Tables: c.reasons()},

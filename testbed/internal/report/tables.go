@@ -30,8 +30,8 @@ func rate(bps float64) string { return units.Rate(bps).Rounded() }
 
 var (
 	trafficColumns = []column{
-		{"offered", "offered", count}, {"admitted", "admitted", count}, {"blocking", "blocking", table.Percent},
-		{"loss", "loss", table.Percent}, {"goodput", "goodput_bps", rate},
+		{"offered", "offered", count}, {"admitted", "admitted", count}, {"unanswered", "unanswered", count}, {"blocking", "blocking", table.Percent},
+		{"terminated", "terminated", count}, {"loss", "loss", table.Percent}, {"goodput", "goodput_bps", rate},
 		{"delay", "delay_ms.mean", table.Milliseconds}, {"p99", "delay_ms.p99", table.Milliseconds},
 	}
 	transferColumns = []column{
@@ -47,6 +47,9 @@ var (
 // cell writes "7.99 ±0.02 Mbit/s": the interval in the digits and unit of the mean.
 func (c column) cell(e result.Estimate) string {
 	text := c.write(e.Mean)
+	if e.CI95 > 0 && !strings.ContainsAny(text, ". %") {
+		text += ".0" // a count that happens to be whole
+	}
 	end := strings.IndexFunc(text+" ", func(r rune) bool { return r != '.' && (r < '0' || r > '9') })
 	var shown float64
 	if _, err := fmt.Sscan(text[:end], &shown); err != nil || shown == 0 || !(e.CI95 > 0) {
@@ -65,6 +68,7 @@ func Tables(points []result.Point) []*table.Table {
 	}
 	labels := Labels(points)
 	build := func(title, section string, names []string, columns []column) *table.Table {
+		columns = slices.DeleteFunc(slices.Clone(columns), func(c column) bool { return rare[c.path] && allZero(figures, c.path) })
 		t := table.New(title)
 		if len(points) > 1 {
 			t.Header, t.Labels = append(t.Header, "run"), 2
@@ -87,6 +91,20 @@ func Tables(points []result.Point) []*table.Table {
 		build("TCP", "traffic", classNames(points), transferColumns),
 		build("link", "links", linkNames(points), linkColumns),
 	}, func(t *table.Table) bool { return len(t.Rows) == 0 })
+}
+
+// rare figures get a column only when they are not 0.
+var rare = map[string]bool{"unanswered": true, "terminated": true}
+
+func allZero(figures []map[string]result.Estimate, name string) bool {
+	for _, point := range figures {
+		for path, e := range point {
+			if e.Mean != 0 && strings.HasSuffix(path, "."+name) {
+				return false
+			}
+		}
+	}
+	return true
 }
 
 // cellsOf reports whether the point has the first of the columns.
@@ -126,11 +144,6 @@ func Warnings(points []result.Point) (all []string) {
 		for _, r := range points[i].Runs {
 			if s := r.Summary; s.Partial {
 				all = append(all, fmt.Sprintf("%sthe run was stopped early; its figures cover %g s to %g s", label, s.From, s.To))
-			}
-			for _, name := range slices.Sorted(maps.Keys(r.Summary.Traffic)) {
-				if n := r.Summary.Traffic[name].Unanswered; n > 0 && r == points[i].Runs[0] {
-					all = append(all, fmt.Sprintf("%s%d of the blocked requests of %s were not refused: their signalling was lost", label, n, name))
-				}
 			}
 		}
 		for _, warning := range points[i].Warnings() {

@@ -1,0 +1,222 @@
+package cli
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/testbed"
+)
+
+var long = flag.Bool("long", false, "run the scenarios on real packets at their full length")
+
+// ownUser makes a process root of new namespaces.
+func ownUser(flags uintptr) *syscall.SysProcAttr {
+	return &syscall.SysProcAttr{
+		Cloneflags:  syscall.CLONE_NEWUSER | flags,
+		UidMappings: []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}},
+		GidMappings: []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}},
+	}
+}
+
+func needNamespaces(t *testing.T) {
+	t.Helper()
+	cmd := exec.Command(testenv.Tool(t, "ip"), "link", "add", "a", "type", "veth", "peer", "name", "b")
+	cmd.SysProcAttr = ownUser(syscall.CLONE_NEWNET)
+	testenv.Require(t, "user and network namespaces", cmd.Run())
+	t.Parallel()
+}
+
+// onRealPackets runs a test on each data path, with the flags that select it.
+func onRealPackets(t *testing.T, test func(t *testing.T, flags ...string)) {
+	t.Helper()
+	needNamespaces(t)
+	test(t, "--engine", "netns", "--datapath", "nfqueue")
+}
+
+// shortened offers 2.4 times the link's rate, to fill it within seconds.
+func shortened(classes ...string) []string {
+	if *long {
+		return nil
+	}
+	args := set("duration=14s", "warmup=8s")
+	for _, class := range classes {
+		args = append(args, set("traffic."+class+".every=50ms", "traffic."+class+".hold=15s", "traffic."+class+".holding=exponential")...)
+	}
+	return args
+}
+
+func TestThresholdIsHeld(t *testing.T) {
+	for _, c := range []struct {
+		scenario  string
+		threshold float64
+		classes   []string
+	}{
+		{"voice", 0.5, []string{"voice"}}, {"voice", 0.8, []string{"voice"}}, {"voice", 0.95, []string{"voice"}},
+		{"two-ingresses", 0.8, []string{"alice", "carol"}},
+		{"both-ways", 0.8, []string{"eastward", "westward"}},
+		{"three-hops", 0.8, []string{"voice"}},
+	} {
+		t.Run(fmt.Sprint(c.scenario, "/", c.threshold), func(t *testing.T) {
+			onRealPackets(t, func(t *testing.T, flags ...string) {
+				s, _ := lab(t, "loadgate", c.scenario, slices.Concat(flags, shortened(c.classes...), set(fmt.Sprint("control.threshold=", c.threshold)))...)
+				for name, link := range s.Links {
+					near(t, "reserved load on "+name, link.ReservedLoad, c.threshold, 0.04)
+				}
+				for _, class := range c.classes {
+					near(t, "loss of "+class, s.Traffic[class].Loss, 0, 0.001)
+					near(t, "marks seen by the receiver of "+class, float64(s.Traffic[class].ReceivedECN), 0, 0)
+				}
+			})
+		})
+	}
+}
+
+func TestWithoutAdmissionCallsLoseHeavily(t *testing.T) {
+	onRealPackets(t, func(t *testing.T, flags ...string) {
+		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, shortened("voice"), set("control.admission=all"))...)
+		t.Log("loss:", s.Traffic["voice"].Loss)
+		if loss := s.Traffic["voice"].Loss; loss < 0.1 {
+			t.Errorf("loss is only %v", loss)
+		}
+		near(t, "utilisation", s.Links["bottleneck"].Utilisation, 1, 0.02)
+	})
+}
+
+// oneFlow replaces the traffic of the voice scenario.
+func oneFlow(keys string) []string {
+	return set("duration=6s", "warmup=1s", `traffic={flow={from="alice", to="bob", `+keys+`}}`)
+}
+
+func TestPolicing(t *testing.T) {
+	for name, c := range map[string]struct {
+		args                  []string
+		reserved, utilisation float64
+	}{
+		"twice its reservation": {oneFlow(`rate="2Mbit", reserve="1Mbit"`), 0.1, 0.2},
+		"with excess dropped":   {append(oneFlow(`rate="2Mbit", reserve="1Mbit"`), set("control.excess=drop")...), 0.1, 0.1},
+		"unreserved but ECT":    {oneFlow(`rate="2Mbit", admit="none", ecn=true`), 0, 0.2},
+		"in a class":            {append(oneFlow(`rate="2Mbit", reserve="1Mbit"`), set("control.dscp=46")...), 0.1, 0.2},
+		"TCP":                   {append(oneFlow(`source="tcp", reserve="1Mbit", ecn=false`), set("link.bottleneck.aqm=droptail")...), 0.1, 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onRealPackets(t, func(t *testing.T, flags ...string) {
+				s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, c.args)...)
+				near(t, "reserved load", s.Links["bottleneck"].ReservedLoad, c.reserved, 0.03*c.reserved)
+				near(t, "utilisation", s.Links["bottleneck"].Utilisation, c.utilisation, 0.03*c.utilisation)
+				near(t, "goodput", float64(s.Traffic["flow"].GoodputBps)/10e6, c.utilisation, 0.03*c.utilisation)
+				near(t, "ECN bits at the receiver", float64(s.Traffic["flow"].ReceivedECN), 0, 0)
+			})
+		})
+	}
+}
+
+// This also shows that a receiver would notice marks, if there were any.
+func TestLinkDelayAndLoss(t *testing.T) {
+	onRealPackets(t, func(t *testing.T, flags ...string) {
+		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, oneFlow(`rate="2Mbit", admit="none", ecn=true`),
+			set("gateways=[]", "link.bottleneck.delay=50ms", "link.bottleneck.loss=0.1"))...)
+		flow := s.Traffic["flow"]
+		near(t, "loss", flow.Loss, 0.1, 0.015)
+		near(t, "delay", flow.Delay.Mean, 52, 2) // it can only be late
+		near(t, "packets with ECN bits", float64(flow.ReceivedECN), float64(flow.Received), 0)
+	})
+}
+
+func TestTsharkReadsTheCapture(t *testing.T) {
+	tshark := testenv.Tool(t, "tshark")
+	onRealPackets(t, func(t *testing.T, flags ...string) {
+		// Calls come and go, some are refused, and then all falls quiet.
+		_, dir := lab(t, "loadgate", "demo", slices.Concat(flags, []string{"--pcap"},
+			set("duration=7s", "warmup=0s", "control.threshold=0.2", "traffic.voice.stop=5s", "traffic.voice.hold=3s"))...)
+		read := func(args ...string) string {
+			options := []string{"-r", filepath.Join(dir, "bottleneck.pcap"), "-o", "ip.check_checksum:true", "-o", "udp.check_checksum:true"}
+			return string(output(t, exec.Command(tshark, append(options, args...)...)))
+		}
+		if bad := read("-Y", `_ws.malformed || _ws.expert.severity >= warning || ip.checksum.status != 1 || udp.checksum.status != 1`); bad != "" {
+			t.Errorf("tshark objects to:\n%.2000s", bad)
+		}
+		if read("-c", "100000", "-Y", "udp && ip.dsfield.ecn == 3") == "" {
+			t.Error("no data packet is marked")
+		}
+		decoded := read("-Y", "rsvp", "-O", "rsvp")
+		if messages := strings.Count(decoded, "Message Checksum:"); messages != strings.Count(decoded, "[correct]") {
+			t.Errorf("of %d RSVP checksums, %d are correct", messages, strings.Count(decoded, "[correct]"))
+		}
+		for _, want := range []string{
+			"PATH Message", "RESV Message", "PATH ERROR Message", "RESV ERROR Message", "PATH TEAR Message", "RESV TEAR Message",
+			"CONFIRM Message", "(126)", "Token bucket rate: 10000", "Requested bandwidth unavailable", "(32473)",
+		} {
+			if !strings.Contains(decoded, want) {
+				t.Errorf("tshark shows no %q", want)
+			}
+		}
+	})
+}
+
+func TestEnginesAgree(t *testing.T) {
+	for _, scheme := range []string{"lbm", "red", "vq", "avq"} {
+		t.Run(scheme, func(t *testing.T) {
+			onRealPackets(t, func(t *testing.T, flags ...string) {
+				args := set("link.bottleneck.aqm=" + scheme)
+				if !*long {
+					args = append(args, set("duration=20s", "warmup=6s", "traffic.voice.every=40ms")...)
+				}
+				actual, _ := lab(t, "loadgate", "compare", slices.Concat(flags, args)...)
+				simulated, _ := lab(t, "loadgate", "compare", append(args, "--engine", "sim")...)
+				near(t, "utilisation", actual.Links["bottleneck"].Utilisation, simulated.Links["bottleneck"].Utilisation, 0.05)
+				near(t, "blocking", actual.Traffic["voice"].Blocking, simulated.Traffic["voice"].Blocking, 0.05)
+			})
+		})
+	}
+}
+
+func TestEverySourceRunsOnRealPackets(t *testing.T) {
+	onRealPackets(t, func(t *testing.T, flags ...string) {
+		trace := filepath.Join(t.TempDir(), "trace.csv")
+		if err := os.WriteFile(trace, []byte("time,size\n0,1000\n0.01,100\n0.03,700\n"), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		args := set("duration=8s", "warmup=0s", "traffic.bulk.count=1")
+		for name, keys := range map[string]string{
+			"gamma": `rate="200kbit"`, "onoff": `rate="200kbit"`, "pareto": `rate="200kbit"`, "trace": fmt.Sprintf("trace=%q", trace),
+		} {
+			args = append(args, set(fmt.Sprintf(`traffic.%s={from="server", to="client", admit="none", source=%[1]q, %s}`, name, keys))...)
+		}
+		actual, _ := lab(t, "loadgate", "tcp", slices.Concat(flags, args)...)
+		simulated, _ := lab(t, "loadgate", "tcp", append(args, "--engine", "sim")...)
+		for _, name := range []string{"gamma", "onoff", "pareto", "trace"} {
+			want := float64(simulated.Traffic[name].Sent)
+			near(t, "packets of "+name, float64(actual.Traffic[name].Sent), want, 0.02*want) // the same draws
+		}
+		for _, name := range []string{"files", "web"} {
+			want := float64(simulated.Traffic[name].Transfers)
+			near(t, "transfers of "+name, float64(actual.Traffic[name].Transfers), want, 0.25*want)
+		}
+		if link := actual.Links["bottleneck"]; link.Marks["early"] == 0 || link.ReservedLoad < 0.4 {
+			t.Errorf("the kernel's TCP does not seem to use ECN: %+v", link)
+		}
+	})
+}
+
+func TestAUsersOwnMarker(t *testing.T) {
+	needNamespaces(t)
+	program := filepath.Join(t.TempDir(), "stepmarker")
+	output(t, exec.Command("go", "build", "-C", "../examples/stepmarker", "-o", program))
+	for _, engine := range []testbed.Engine{testbed.Sim, testbed.Netns} {
+		// 1.2 times the link's rate, which only the marker keeps from filling the buffer.
+		s, dir := lab(t, program, "voice", slices.Concat([]string{"--engine", string(engine)}, oneFlow(`rate="12Mbit", packet=1000, admit="none"`),
+			set(`link.bottleneck.aqm={scheme="step", above="8ms"}`))...)
+		link := s.Links["bottleneck"]
+		near(t, "queue in "+s.Engine, link.Queue.Mean, 8, 2)
+		near(t, "share dropped by the marker", float64(link.Drops["step"])/float64(s.Traffic["flow"].Sent), 1.0/6, 0.03)
+		output(t, exec.Command("loadgate", "lab", "report", dir)) // which does not know the marker
+	}
+}

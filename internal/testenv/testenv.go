@@ -1,0 +1,41 @@
+// Package testenv says what to do when a test needs something that this machine
+// lacks: skip with the reason, but fail in CI, which must have everything.
+package testenv
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+)
+
+// Require skips or fails the test if err says that something is missing.
+func Require(t testing.TB, what string, err error) {
+	t.Helper()
+	switch {
+	case err == nil:
+	case os.Getenv("CI") == "true":
+		t.Fatalf("CI needs %s: %v", what, err)
+	default:
+		t.Skipf("this test needs %s: %v", what, err)
+	}
+}
+
+// Tool returns the path of a program. It also looks where only root's PATH does.
+func Tool(t testing.TB, name string) string {
+	t.Helper()
+	path, err := exec.LookPath(name)
+	if err != nil {
+		path, err = exec.LookPath(filepath.Join("/usr/sbin", name))
+	}
+	Require(t, name, err)
+	return path
+}
+
+// Root requires real root.
+func Root(t testing.TB) {
+	t.Helper()
+	if os.Geteuid() != 0 {
+		Require(t, "root", os.ErrPermission)
+	}
+}

@@ -1,0 +1,128 @@
+package testbed
+
+import (
+	"bytes"
+	"context"
+	"encoding/xml"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+)
+
+func mustLoad(t *testing.T, name string, set ...string) *Scenario {
+	t.Helper()
+	s, err := Load(name, set...)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return s
+}
+
+func contents(t *testing.T, path ...string) []byte {
+	t.Helper()
+	data, err := os.ReadFile(filepath.Join(path...))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return data
+}
+
+func TestAnInterruptedStudyResumes(t *testing.T) {
+	study := Study{Scenario: mustLoad(t, "demo"), Sweeps: []Sweep{{"control.threshold", []string{"0.5", "0.8"}}}, Repeat: 3}
+	whole, resumed := t.TempDir(), t.TempDir()
+	if _, err := study.Run(t.Context(), Options{Engine: Sim, Dir: whole}); err != nil {
+		t.Fatal(err)
+	}
+
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	outcome, err := study.Run(ctx, Options{Engine: Sim, Dir: resumed, Parallel: 1, Progress: func(p Progress) {
+		if p.Done == 3 && p.At == 12*time.Second {
+			interrupt()
+		}
+	}})
+	if err != nil || !outcome.Partial || len(outcome.Points[0].Runs) != 2 || len(outcome.Points[1].Runs) != 1 {
+		t.Fatalf("got %+v, %v; want the three whole runs", outcome, err)
+	}
+
+	other := study
+	other.Scenario = mustLoad(t, "demo", "link.bottleneck.delay=2ms")
+	if _, err := other.Run(t.Context(), Options{Engine: Sim, Dir: resumed}); err == nil || !strings.Contains(err.Error(), "another scenario") {
+		t.Errorf("resuming with another scenario: %v", err)
+	}
+
+	var started int
+	if _, err := study.Run(t.Context(), Options{Engine: Sim, Dir: resumed, Progress: func(p Progress) {
+		if p.At == time.Second {
+			started++
+		}
+	}, Parallel: 1}); err != nil || started != 3 {
+		t.Errorf("resuming did %d runs, %v; want 3", started, err)
+	}
+	for _, name := range []string{"summary.json", "summary.csv"} {
+		if !bytes.Equal(contents(t, whole, name), contents(t, resumed, name)) {
+			t.Errorf("%s differs from that of an unbroken study", name)
+		}
+	}
+}
+
+func TestReportKeepsTextAsText(t *testing.T) {
+	const hostile = "<script>alert(1)</script>"
+	dir := t.TempDir()
+	study := Study{Scenario: mustLoad(t, "demo", "description="+hostile), Sweeps: []Sweep{{"description", []string{hostile, "../../=x"}}}}
+	if _, err := study.Run(t.Context(), Options{Engine: Sim, Dir: dir}); err != nil {
+		t.Fatal(err)
+	}
+	page := contents(t, ReportPath(dir))
+	if bytes.Contains(page, []byte("<script")) || !bytes.Contains(page, []byte("&lt;script")) || bytes.Contains(page, []byte(" src=")) {
+		t.Error("the page runs or loads something, or lacks the text")
+	}
+	if runs, _ := filepath.Glob(filepath.Join(dir, "runs", "*", "1", "summary.json")); len(runs) != 2 {
+		t.Errorf("the runs' folders are %v", runs)
+	}
+	drawings, _ := filepath.Glob(filepath.Join(dir, "plots", "*.svg"))
+	if len(drawings) != bytes.Count(page, []byte("<svg")) || len(drawings) < 5 {
+		t.Errorf("%d files for %d drawings", len(drawings), bytes.Count(page, []byte("<svg")))
+	}
+	for _, path := range drawings {
+		contents(t, strings.TrimSuffix(path, "svg")+"csv")
+		decoder := xml.NewDecoder(bytes.NewReader(contents(t, path)))
+		var err error
+		for err == nil {
+			_, err = decoder.Token()
+		}
+		if !errors.Is(err, io.EOF) {
+			t.Errorf("%s: %v", path, err)
+		}
+	}
+}
+
+func TestParseSweep(t *testing.T) {
+	got, err := ParseSweep(`a.b = lbm, {scheme="vq", theta=0.9} ,"x,y",[1,2]`)
+	if want := []string{"lbm", `{scheme="vq", theta=0.9}`, `"x,y"`, "[1,2]"}; err != nil || got.Key != "a.b" || !slices.Equal(got.Values, want) {
+		t.Errorf("got %q, %v", got, err)
+	}
+	for _, text := range []string{"a", "=1", "a=1,,2", "a=1,{2", `a="1`} {
+		if got, err := ParseSweep(text); err == nil {
+			t.Errorf("%s gave %q", text, got)
+		}
+	}
+}
+
+func FuzzParseSweep(f *testing.F) {
+	f.Add(`a=1,{b="}"},[2,3]`)
+	f.Fuzz(func(t *testing.T, text string) {
+		first, err := ParseSweep(text)
+		if err != nil {
+			return
+		}
+		if second, err := ParseSweep(first.Key + "=" + strings.Join(first.Values, ",")); err != nil || !slices.Equal(first.Values, second.Values) {
+			t.Errorf("%q, then %q, %v", first, second, err)
+		}
+	})
+}
