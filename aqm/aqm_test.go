@@ -77,7 +77,8 @@ func TestDefaultsSuitAnyLinkAndLeaveALightLoadAlone(t *testing.T) {
 			}
 		}
 		m := ready[aqm.Marker](t, scheme, nil)
-		if got := offer(m, 0.5, 0.5); got.marked+got.dropped > 0 {
+		// PI's proportional term answers any rise of the queue, however short that is.
+		if got := offer(m, 0.5, 0.5); got.marked+got.dropped > map[string]float64{"pi": 1e-4}[scheme] {
 			t.Errorf("%s at half load: %+v", scheme, got)
 		}
 		offer(ready[aqm.Marker](t, scheme, nil), 2, 1)
@@ -159,7 +160,8 @@ func TestControllersHoldTheirTarget(t *testing.T) {
 	for _, load := range []float64{1.05, 1.2} {
 		got := offer(ready[*aqm.PI](t, "pi", nil), load, 0)
 		near(t, "PI's mean queue", got.queued, 16000, 1000)
-		near(t, "PI's drops", got.dropped, 1-1/load, 0.01)
+		// An M/D/1 queue that holds 32 packets on average is busy 64/65 of the time.
+		near(t, "PI's drops", got.dropped, 1-64.0/65/load, 0.005)
 		// REM's price also counts what it drops, which shortens the queue by that over alpha.
 		got = offer(ready(t, "rem", func(r *aqm.REM) { r.Gamma = 0.01 }), load, 0)
 		near(t, "REM's mean queue", got.queued, 16000-(load-1)*2500/0.1, 1000)

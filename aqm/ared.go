@@ -41,5 +41,5 @@ func (a *AdaptiveRED) Arrive(now time.Duration, _ Packet, q Queue, rng *rand.Ran
 			a.maxP, a.moved = a.maxP*0.9, now
 		}
 	}
-	return a.decide(a.maxP, rng)
+	return a.decide(a.maxP, q, rng)
 }

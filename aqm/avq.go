@@ -40,8 +40,9 @@ type Arrivals string
 
 // The choices. All packets fill the virtual queue either way.
 const (
-	AllPackets Arrivals = "all"
-	ECTPackets Arrivals = "ect"
+	AllPackets      Arrivals = "all"      // an overload that ignores drops then loses everything
+	AcceptedPackets Arrivals = "accepted" // all but those that AVQ drops, as in ns-2
+	ECTPackets      Arrivals = "ect"
 )
 
 // Init implements Marker.
@@ -50,7 +51,7 @@ func (a *AVQ) Init(link Link) error {
 		setting.Between("gamma", a.Gamma, 0.01, 1),
 		setting.Between("alpha", a.Alpha, 0, 100),
 		setting.Between("limit", a.Limit, 1, units.GB),
-		setting.OneOf("arrivals", a.Arrivals, AllPackets, ECTPackets),
+		setting.OneOf("arrivals", a.Arrivals, AllPackets, AcceptedPackets, ECTPackets),
 		setting.Between("window", a.Window, 2, 1<<16),
 		setting.Between("max_age", a.MaxAge, time.Millisecond, time.Minute),
 	); err != nil {
@@ -66,12 +67,13 @@ func (a *AVQ) Arrive(now time.Duration, p Packet, _ Queue, _ *rand.Rand) Verdict
 	elapsed := (now - a.queue.drained).Seconds()
 	a.queue.drain(now, a.virtualRate)
 
-	a.recent.Add(now, p.Size, a.Arrivals == AllPackets || p.ECN.Capable())
+	fits := a.queue.add(p.Size, a.Limit)
+	a.recent.Add(now, p.Size, p.ECN.Capable() || a.Arrivals == AllPackets || a.Arrivals == AcceptedPackets && fits)
 	recent := a.recent.Totals(now)
 	arriving := float64(recent.FlaggedBytes) / max(recent.Interval, 1).Seconds()
 	a.virtualRate = min(max(a.virtualRate+a.Alpha*(a.Gamma*a.capacity-arriving)*elapsed, 0), a.capacity)
 
-	if a.queue.add(p.Size, a.Limit) {
+	if fits {
 		return Verdict{}
 	}
 	return Verdict{Mark, "virtual"}

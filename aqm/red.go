@@ -25,6 +25,9 @@ type RED struct {
 	// slope, every packet is dropped (RFC 3168 §7).
 	Gentle *bool   `toml:"gentle"`
 	Weight float64 `toml:"weight"`
+	// Spare lets every packet pass that finds fewer than so many waiting, whatever
+	// the average. The paper has no such rule; ns-2 has 2.
+	Spare int `toml:"spare"`
 	// Packet is a typical size. It turns idle time into samples of an empty queue.
 	Packet units.Size `toml:"packet"`
 
@@ -77,6 +80,7 @@ func (r *RED) Init(link Link) error {
 		setting.Between("min", r.Min, 0, 1e7),
 		setting.Require(r.Max > r.Min && r.Max <= 1e7, "max", "is %v packets; it must be above min (%v), and at most 1e7", r.Max, r.Min),
 		setting.Between("max_p", r.MaxP, 0, 1),
+		setting.Between("spare", r.Spare, 0, 1e7),
 		setting.Between("weight", r.Weight, 1e-9, 1),
 	)
 }
@@ -86,7 +90,7 @@ func checkPacket(size units.Size) error { return setting.Between("packet", size,
 // Arrive implements Marker.
 func (r *RED) Arrive(now time.Duration, _ Packet, q Queue, rng *rand.Rand) Verdict {
 	r.sample(now, q)
-	return r.decide(r.MaxP, rng)
+	return r.decide(r.MaxP, q, rng)
 }
 
 func (r *RED) sample(now time.Duration, q Queue) {
@@ -98,10 +102,10 @@ func (r *RED) sample(now time.Duration, q Queue) {
 	r.last = now
 }
 
-func (r *RED) decide(maxP float64, rng *rand.Rand) Verdict {
+func (r *RED) decide(maxP float64, q Queue, rng *rand.Rand) Verdict {
 	var p float64
 	switch {
-	case r.average < r.Min:
+	case r.average < r.Min, q.Packets < r.Spare:
 		r.unmarked = 0
 		return Verdict{}
 	case r.average < r.Max:

@@ -60,8 +60,8 @@ func (f *labFlags) study(load func(set ...string) (*testbed.Scenario, error)) (s
 	return study, err
 }
 
-// run carries out a study and has print show it, unless JSON is wanted.
-func (f *labFlags) run(cmd *cobra.Command, study testbed.Study, print func(*testbed.Outcome)) (err error) {
+// run carries out a study and has show print it, unless JSON is wanted.
+func (f *labFlags) run(cmd *cobra.Command, study testbed.Study, show func(*testbed.Outcome)) (err error) {
 	options := f.options
 	options.Engine = testbed.Engine(strings.ToLower(f.engine))
 	if options.Program, err = os.Executable(); err != nil {
@@ -87,7 +87,7 @@ func (f *labFlags) run(cmd *cobra.Command, study testbed.Study, print func(*test
 			fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
 		}
 	} else {
-		print(outcome)
+		show(outcome)
 	}
 	fmt.Fprintln(cmd.ErrOrStderr(), "\nReport:", testbed.ReportPath(options.Dir))
 	switch {

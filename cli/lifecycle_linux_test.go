@@ -148,7 +148,7 @@ func TestTheManualPageByHand(t *testing.T) {
 	for _, match := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllSubmatch(page, -1) {
 		blocks = append(blocks, string(match[1]))
 	}
-	const installed = `echo "installed: $(for n in in core out; do ip netns exec $n nft list tables; tc -n $n qdisc; done | grep -c -e loadgate -e tbf)"` + "\n"
+	const installed = `echo "installed: $(for n in in core out; do ip netns exec $n nft list tables; tc -n $n qdisc; done | grep -c -e table -e tbf)"` + "\n"
 	stop := len(blocks) - 2
 	script := slices.Concat([]string{"set -e; PATH=$PATH:/usr/sbin:/sbin; mount -t tmpfs none /run\n"},
 		blocks[:stop], []string{installed, blocks[stop], installed, blocks[stop+1]})
@@ -164,7 +164,7 @@ func TestTheManualPageByHand(t *testing.T) {
 		`reserved +198.18.0.1 +198.18.2.2 +1.80 Mbit/s`,
 		`198.18.2.2 +(8[6-9]|9[0-4])\.\d%`,
 		`east +lbm +2.00 Mbit/s`,
-		`(?s)installed: 4\n.*installed: 0\n`,
+		`(?s)installed: (4|10)\n.*installed: 0\n`, // 10 with the tables that set ECN in a user namespace
 	)
 	if bytes.Contains(out, []byte("with ECN bits")) {
 		t.Error("the receiver saw ECN bits")

@@ -28,7 +28,7 @@ func ownUser(flags uintptr) *syscall.SysProcAttr {
 
 func needNamespaces(t *testing.T) {
 	t.Helper()
-	cmd := exec.Command(testenv.Tool(t, "ip"), "link", "add", "a", "type", "veth", "peer", "name", "b")
+	cmd := exec.Command(testenv.Tool(t, "ip"), "link", "add", "type", "veth")
 	cmd.SysProcAttr = ownUser(syscall.CLONE_NEWNET)
 	testenv.Require(t, "user and network namespaces", cmd.Run())
 	t.Parallel()
@@ -135,12 +135,14 @@ func TestTsharkReadsTheCapture(t *testing.T) {
 	onRealPackets(t, func(t *testing.T, flags ...string) {
 		// Calls come and go, some are refused, and then all falls quiet.
 		_, dir := lab(t, "loadgate", "demo", slices.Concat(flags, []string{"--pcap"},
-			set("duration=7s", "warmup=0s", "control.threshold=0.2", "traffic.voice.stop=5s", "traffic.voice.hold=3s"))...)
+			set("duration=7s", "warmup=0s", "control.threshold=0.2", "control.surge_guard=false", "traffic.voice.stop=5s", "traffic.voice.hold=3s"))...)
 		read := func(args ...string) string {
 			options := []string{"-r", filepath.Join(dir, "bottleneck.pcap"), "-o", "ip.check_checksum:true", "-o", "udp.check_checksum:true"}
 			return string(output(t, exec.Command(tshark, append(options, args...)...)))
 		}
-		if bad := read("-Y", `_ws.malformed || _ws.expert.severity >= warning || ip.checksum.status != 1 || udp.checksum.status != 1`); bad != "" {
+		// Load is not about a session, and tshark warns of any message without one.
+		const warned = `_ws.expert.severity >= warning && !(rsvp.msg == 126 && _ws.expert.message === "Unknown session type")`
+		if bad := read("-Y", `_ws.malformed || (`+warned+`) || ip.checksum.status != 1 || udp.checksum.status != 1`); bad != "" {
 			t.Errorf("tshark objects to:\n%.2000s", bad)
 		}
 		if read("-c", "100000", "-Y", "udp && ip.dsfield.ecn == 3") == "" {

@@ -72,7 +72,7 @@ func sessionTable(status control.Status) *table.Table {
 		if s.NextHop.IsValid() {
 			next, reserved = s.NextHop.String(), rounded(s.ReservedBps)
 		}
-		t.Add(s.Flow.String(), s.State, s.PrevHop.String(), next, reserved, units.Size(s.ConformingBytes).String(), units.Size(s.ExcessBytes).String())
+		t.Add(s.String(), s.State, s.PrevHop.String(), next, reserved, units.Size(s.ConformingBytes).String(), units.Size(s.ExcessBytes).String())
 	}
 	return t
 }

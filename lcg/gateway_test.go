@@ -295,7 +295,7 @@ func TestSurgeGuardMakesABurstWait(t *testing.T) {
 func TestSurgeGuardGivesUp(t *testing.T) {
 	d := newDomain(t, func(c *Config) { c.SurgeGuard, c.SurgeWait = true, time.Second })
 	var last *call
-	for range freeFlows + 1 {
+	for range 2 * freeFlows { // more than half a window makes room for
 		last = d.dial()
 	}
 	d.Run(1500 * time.Millisecond)

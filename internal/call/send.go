@@ -56,7 +56,7 @@ func (s Send) Run(interrupted context.Context, out io.Writer) error {
 		if err != nil {
 			return err
 		}
-		defer session.close(func(now time.Duration) { session.endpoint.HangUp(now, sender.Flow()) }) //nolint:errcheck // a broken socket has gone to fail
+		defer session.close(func(now time.Duration) { session.endpoint.HangUp(now, sender.Flow()) }) // a broken socket has gone to fail
 		if err := s.reserve(ctx, session, sender, caller{make(chan struct{}), fail}, out); err != nil {
 			return err
 		}

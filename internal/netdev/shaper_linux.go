@@ -180,7 +180,7 @@ func (s *Shaper) remove() error {
 func (s *Shaper) Close() error {
 	defer s.conn.Close()
 	if root, err := s.root(); err != nil || root.handle != ownHandle {
-		return nil //nolint:nilerr // gone with its interface, or replaced
+		return nil // gone with its interface, or replaced
 	}
 	if err := s.remove(); err != nil {
 		return fmt.Errorf("remove the rate limit of %s: %w", s.iface.Name, err)

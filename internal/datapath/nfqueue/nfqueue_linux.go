@@ -55,6 +55,12 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 		}
 		p.shapers = append(p.shapers, &shaper{Shaper: s})
 	}
+	if !mayRewrite() {
+		if err := installRemarking(); err != nil {
+			return nil, errors.Join(err, p.Close())
+		}
+		p.verdicts.byMark = true
+	}
 	if err := installRules(plan); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
@@ -65,6 +71,9 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 func (p *path) Close() (err error) {
 	if p.hasRules {
 		err = removeRules()
+	}
+	if p.verdicts.byMark {
+		err = errors.Join(err, removeRemarking())
 	}
 	for _, s := range p.shapers {
 		err = errors.Join(err, s.Close())

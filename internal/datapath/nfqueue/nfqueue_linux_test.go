@@ -79,10 +79,10 @@ func TestVerdictsKeepTheOrder(t *testing.T) {
 		got.add(packet{id: uint32(i), data: data}, verdict)
 	}
 	got.endRun()
-	want.append(msgVerdictBatch, nfAccept, 1, nil)
-	want.append(msgVerdict, nfAccept, 2, data)
-	want.append(msgVerdict, nfDrop, 3, nil)
-	want.append(msgVerdictBatch, nfAccept, 4, nil)
+	want.append(msgVerdictBatch, nfAccept, 1, 0, nil)
+	want.append(msgVerdict, nfAccept, 2, attrPayload, data)
+	want.append(msgVerdict, nfDrop, 3, 0, nil)
+	want.append(msgVerdictBatch, nfAccept, 4, 0, nil)
 	if !bytes.Equal(got.buffer, want.buffer) {
 		t.Errorf("got  %x\nwant %x", got.buffer, want.buffer)
 	}

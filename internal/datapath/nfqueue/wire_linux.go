@@ -6,19 +6,20 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/iphdr"
 )
 
 // From linux/netfilter/nfnetlink_queue.h.
 const (
-	msgPacket       = unix.NFNL_SUBSYS_QUEUE<<8 | 0
+	msgPacket       = unix.NFNL_SUBSYS_QUEUE << 8
 	msgVerdict      = unix.NFNL_SUBSYS_QUEUE<<8 | 1
 	msgConfig       = unix.NFNL_SUBSYS_QUEUE<<8 | 2
 	msgVerdictBatch = unix.NFNL_SUBSYS_QUEUE<<8 | 3
 
-	attrPacketHeader, attrVerdict, attrIn, attrOut, attrPayload, attrCutOff = 1, 2, 5, 6, 10, 13
-	configCommand, configParams, configMaxLen                               = 1, 2, 3
-	commandBind, copyPacket                                                 = 1, 2
-	nfDrop, nfAccept                                                        = 0, 1
+	attrPacketHeader, attrVerdict, attrMark, attrIn, attrOut, attrPayload, attrCutOff = 1, 2, 3, 5, 6, 10, 13
+	configCommand, configParams, configMaxLen                                         = 1, 2, 3
+	commandBind, copyPacket                                                           = 1, 2
+	nfDrop, nfAccept                                                                  = 0, 1
 
 	headerSize = unix.SizeofNlMsghdr + 4 // with struct nfgenmsg
 )
@@ -30,10 +31,10 @@ var hostOrder, netOrder = binary.NativeEndian, binary.BigEndian
 
 // packet is a queued packet. Its data lies in the receive buffer.
 type packet struct {
-	id      uint32
-	in, out int
-	data    []byte
-	cutOff  bool
+	id, mark uint32
+	in, out  int
+	data     []byte
+	cutOff   bool
 }
 
 func align(n int) int { return (n + 3) &^ 3 }
@@ -51,6 +52,8 @@ func parsePacket(message []byte) (p packet, ok bool) {
 		switch word := netOrder.Uint32(rest[4:]); hostOrder.Uint16(rest[2:]) {
 		case attrPacketHeader:
 			p.id, ok = word, true
+		case attrMark:
+			p.mark = word
 		case attrIn:
 			p.in = int(word)
 		case attrOut:
@@ -68,6 +71,8 @@ func parsePacket(message []byte) (p packet, ok bool) {
 // verdicts collects netlink messages for one write.
 type verdicts struct {
 	buffer []byte
+	// byMark leaves the rewriting to the rules of installRemarking.
+	byMark bool
 	// Unchanged packets in a row share one message, which names the last.
 	run     bool
 	lastRun uint32
@@ -79,28 +84,34 @@ func (v *verdicts) add(p packet, verdict datapath.Verdict) {
 		return
 	}
 	v.endRun() // packets must leave in their order
-	if verdict == datapath.Dropped {
-		v.append(msgVerdict, nfDrop, p.id, nil)
-	} else {
-		v.append(msgVerdict, nfAccept, p.id, p.data)
+	switch {
+	case verdict == datapath.Dropped:
+		v.append(msgVerdict, nfDrop, p.id, 0, nil)
+	case v.byMark:
+		h, _ := iphdr.Parse(p.data)
+		var mark [4]byte
+		netOrder.PutUint32(mark[:], p.mark&^remarkBits|remark(h.ECN))
+		v.append(msgVerdict, nfAccept, p.id, attrMark, mark[:])
+	default:
+		v.append(msgVerdict, nfAccept, p.id, attrPayload, p.data)
 	}
 }
 
 func (v *verdicts) endRun() {
 	if v.run {
-		v.append(msgVerdictBatch, nfAccept, v.lastRun, nil)
+		v.append(msgVerdictBatch, nfAccept, v.lastRun, 0, nil)
 		v.run = false
 	}
 }
 
-func (v *verdicts) append(kind uint16, verdict, id uint32, payload []byte) {
+func (v *verdicts) append(kind uint16, verdict, id uint32, attr uint16, value []byte) {
 	var header [8]byte
 	netOrder.PutUint32(header[:], verdict)
 	netOrder.PutUint32(header[4:], id)
 	start := len(v.buffer)
 	v.buffer = appendAttr(appendHeader(v.buffer, kind, 0), attrVerdict, header[:])
-	if payload != nil {
-		v.buffer = appendAttr(v.buffer, attrPayload, payload)
+	if value != nil {
+		v.buffer = appendAttr(v.buffer, attr, value)
 	}
 	setLength(v.buffer[start:])
 }

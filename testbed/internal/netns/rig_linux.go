@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/internal/control"
 	"github.com/loadgate/loadgate/testbed/internal/result"
@@ -44,6 +45,8 @@ func runRig(in *gob.Decoder, out *gob.Encoder) (err error) {
 		}
 		os.Exit(1) // the caller has gone; the kernel now ends every node
 	}()
+	// Where it may, the rig and its nodes go before the machine's other work.
+	_ = unix.Setpriority(unix.PRIO_PGRP, 0, -10)
 	if r.scenario, err = scenario.Parse("scenario", r.Scenario); err != nil {
 		return err
 	}

@@ -193,7 +193,7 @@ func split(f Figure) (parts []Figure) {
 	n := (len(lines) + MaxLines - 1) / MaxLines
 	for chunk := range slices.Chunk(lines, max((len(lines)+n-1)/max(n, 1), 1)) {
 		part := f
-		part.Lines = append(chunk, guides...)
+		part.Lines = slices.Concat(chunk, guides)
 		if n > 1 {
 			part.Name, part.Title = fmt.Sprintf("%s-%d", f.Name, len(parts)+1), fmt.Sprintf("%s (%d of %d)", f.Title, len(parts)+1, n)
 		}

@@ -95,7 +95,7 @@ func (w *plotWriter) add(f Figure, svg, csv []byte) picture {
 	path := filepath.Join(w.dir, name)
 	w.err = cmp.Or(w.err, result.WriteFile(path+".svg", svg), result.WriteFile(path+".csv", csv))
 	// Both kinds of drawing escape their text.
-	return picture{name, f.Title, f.Caption, template.HTML(svg[bytes.Index(svg, []byte("<svg")):])}
+	return picture{name, f.Title, f.Caption, template.HTML(svg[max(bytes.Index(svg, []byte("<svg")), 0):])}
 }
 
 // FileName turns any text into a short name that is safe everywhere.

@@ -64,7 +64,7 @@ func EncodeCSV(records [][]string) []byte {
 	for _, record := range records {
 		record = slices.Clone(record)
 		for i, cell := range record {
-			if cell == "" || !strings.Contains("=+-@\t\r", cell[:1]) {
+			if cell == "" || !strings.ContainsAny(cell[:1], "=+-@\t\r") {
 				continue
 			}
 			if _, err := strconv.ParseFloat(cell, 64); err != nil {

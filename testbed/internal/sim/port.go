@@ -74,10 +74,10 @@ func (o *port) init(owner *node, index int) error {
 }
 
 func (o *port) send(p *packet) {
-	left := o.now
+	left, codepoint := o.now, p.ecn
 	if o.queue != nil {
 		var ok bool
-		if left, p.ecn, ok = o.queue.Offer(o.now, units.Size(p.size), p.ecn, o.scenario.Control.Controls(p.dscp)); !ok {
+		if left, codepoint, ok = o.queue.Offer(o.now, units.Size(p.size), p.ecn, o.scenario.Control.Controls(p.dscp)); !ok {
 			return
 		}
 	}
@@ -86,6 +86,7 @@ func (o *port) send(p *packet) {
 	}
 	arrival := left + o.Delay
 	if arrival == o.now && p.passive && o.head == len(o.inFlight) {
+		p.ecn = codepoint
 		o.far.owner.arrive(p, o.far) // a wire costs no event
 		return
 	}
@@ -95,7 +96,9 @@ func (o *port) send(p *packet) {
 	if len(o.inFlight) == cap(o.inFlight) && o.head >= len(o.inFlight)/2 {
 		o.inFlight, o.head = o.inFlight[:copy(o.inFlight, o.inFlight[o.head:])], 0
 	}
-	o.inFlight = append(o.inFlight, flight{*p, arrival})
+	o.inFlight = append(o.inFlight, flight{})
+	f := &o.inFlight[len(o.inFlight)-1] // filled in place, which is much faster than a literal
+	f.packet, f.ecn, f.arrival = *p, codepoint, arrival
 }
 
 // happen delivers the first packet in flight.

@@ -32,12 +32,12 @@ func TestCSV(t *testing.T) {
 
 func TestBadCSV(t *testing.T) {
 	for text, want := range map[string]string{
-		"when,size\n0,1\n":           `t.csv:1: "when" is not a time`,
-		"0,200\n0,5,200\n":           "t.csv:2: the row has 3 cells",
-		"time,size\n1,200\n0.5,200":  "t.csv:3: the time is earlier",
-		"time;size\n0;200\n1;1.500":  `t.csv:3: "1.500" is not a size`,
-		"time,size\n0,200\nNaN,200":  `t.csv:3: "NaN" is not a time`,
-		"time,size\n0,200\n0,200\n ": "t.csv: needs at least two packets",
+		"when,size\n0,1\n":             `t.csv:1: "when" is not a time`,
+		"0,200\n0,5,200\n":             "t.csv:2: the row has 3 cells",
+		"time,size\n1,200\n0.5,200":    "t.csv:3: the time is earlier",
+		"time;size\n0;200\n1;1.500":    `t.csv:3: "1.500" is not a size`,
+		"time,size\n0,200\nNaN,200":    `t.csv:3: "NaN" is not a time`,
+		"time,size\n0,200\n \n0,200\n": "t.csv: needs at least two packets",
 	} {
 		if _, err := Parse("t.csv", []byte(text)); err == nil || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("%q: got %v, want %s", text, err, want)

@@ -1,0 +1,91 @@
+package nfqueue
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"github.com/google/nftables/xt"
+	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/ecn"
+)
+
+// Recent kernels take no changed packet back from a queue in a user namespace;
+// they drop it. There a verdict only names the codepoint, in the top three bits
+// of the packet's mark, and netfilter's own TOS target sets it.
+const remarkBits = 0b111 << 29
+
+func remark(c ecn.Codepoint) uint32 { return (0b100 | uint32(c)) << 29 }
+
+// mayRewrite tries a rule that writes to packets, which the kernel refuses
+// together with changed packets. Nothing of it is left.
+func mayRewrite() bool {
+	conn := &nftables.Conn{}
+	conn.AddTable(table)
+	conn.AddRule(&nftables.Rule{Table: table, Chain: conn.AddChain(&nftables.Chain{Name: "trial", Table: table}), Exprs: []expr.Any{
+		&expr.Immediate{Register: 1, Data: []byte{0}},
+		&expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: 1, Len: 1},
+	}})
+	conn.DelTable(table)
+	return !errors.Is(conn.Flush(), unix.EPERM)
+}
+
+// remarkChains come just after the queue. The TOS target works only in tables
+// of this name, which may hold other people's chains too.
+func remarkChains() (chains []*nftables.Chain) {
+	for _, family := range []nftables.TableFamily{nftables.TableFamilyIPv4, nftables.TableFamilyIPv6} {
+		chains = append(chains, &nftables.Chain{
+			Name: "loadgate", Table: &nftables.Table{Name: "mangle", Family: family}, Type: nftables.ChainTypeFilter,
+			Hooknum: nftables.ChainHookPostrouting, Priority: nftables.ChainPriorityRef(*nftables.ChainPriorityMangle + 1),
+		})
+	}
+	return chains
+}
+
+func installRemarking() error {
+	word := func(w uint32) []byte { return hostOrder.AppendUint32(nil, w) }
+	maskedMark := func(mask uint32) []expr.Any {
+		return []expr.Any{
+			&expr.Meta{Key: expr.MetaKeyMARK, Register: 1},
+			&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 4, Mask: word(mask), Xor: word(0)},
+		}
+	}
+	conn := &nftables.Conn{}
+	for _, chain := range remarkChains() {
+		conn.AddTable(chain.Table)
+		conn.FlushChain(conn.AddChain(chain))
+		for c := range ecn.Codepoint(4) {
+			conn.AddRule(&nftables.Rule{Table: chain.Table, Chain: chain, Exprs: append(maskedMark(remarkBits),
+				&expr.Cmp{Register: 1, Op: expr.CmpOpEq, Data: word(remark(c))},
+				&expr.Target{Name: "TOS", Rev: 1, Info: &xt.Unknown{byte(c), 0b11, 0, 0, 0, 0, 0, 0}}, // value and mask
+			)})
+		}
+		conn.AddRule(&nftables.Rule{Table: chain.Table, Chain: chain, Exprs: append(maskedMark(^uint32(remarkBits)),
+			&expr.Meta{Key: expr.MetaKeyMARK, Register: 1, SourceRegister: true},
+		)})
+	}
+	if err := conn.Flush(); err != nil {
+		return fmt.Errorf("install the rules that set ECN in a user namespace (run as root, or load nft_compat and xt_DSCP): %w", err)
+	}
+	return nil
+}
+
+func removeRemarking() error {
+	conn := &nftables.Conn{}
+	present, err := conn.ListChains()
+	if err != nil {
+		return err
+	}
+	for _, own := range remarkChains() {
+		shared := false
+		for _, c := range present {
+			shared = shared || c.Table.Name == own.Table.Name && c.Table.Family == own.Table.Family && c.Name != own.Name
+		}
+		if conn.DelChain(own); !shared {
+			conn.DelTable(own.Table)
+		}
+	}
+	return conn.Flush()
+}
