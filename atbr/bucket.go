@@ -17,6 +17,9 @@ type Spec struct {
 	MinUnit, MaxPacket units.Size
 }
 
+// MaxScale is the most that a rate can be multiplied by.
+const MaxScale = 200
+
 // Bucket regulates one flow.
 type Bucket struct {
 	spec   Spec

@@ -35,7 +35,7 @@ func (f *labFlags) addTo(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.StringVar(&f.engine, "engine", "auto", "what runs the scenario: auto, netns or sim")
-	flags.StringVar(&f.options.Datapath, "datapath", "auto", "what handles real packets: auto or nfqueue")
+	flags.StringVar(&f.options.Datapath, "datapath", "auto", "what handles real packets: auto, bpf or nfqueue")
 	flags.StringArrayVar(&f.set, "set", nil, "change a key, as in control.threshold=0.9 (`KEY=VALUE`; repeatable)")
 	flags.StringArrayVar(&f.sweeps, "sweep", nil, "run once for each value (`KEY=A,B,C`; several give every combination)")
 	flags.IntVar(&f.repeat, "repeat", 1, "run with `N` seeds, and give 95% confidence intervals")

@@ -38,6 +38,8 @@ type Config struct {
 	// StaleAfter is the age from which a report admits nothing.
 	StaleAfter time.Duration `toml:"stale_after"`
 
+	// MaxFlows is the size of the tables of flows that enter and that leave.
+	MaxFlows int `toml:"max_flows"`
 	// DSCP, if set, confines load control to that class.
 	DSCP       *uint8        `toml:"dscp"`
 	Enterprise uint32        `toml:"enterprise"`
@@ -82,7 +84,7 @@ func DefaultConfig() Config {
 		Excess: atbr.Demote, Scaling: NoScaling, Termination: NoTermination,
 		SurgeGuard: true, SurgeWait: 5 * time.Second,
 		Window: 1000, MaxAge: 2 * time.Second, ReportEvery: 250 * time.Millisecond, StaleAfter: 3 * time.Second,
-		Enterprise: rsvp.ExampleEnterprise, Refresh: engine.DefaultRefresh,
+		MaxFlows: 200_000, Enterprise: rsvp.ExampleEnterprise, Refresh: engine.DefaultRefresh,
 	}
 }
 
@@ -105,6 +107,7 @@ func (c Config) Validate() error {
 			"is %v; it must be longer than report_every (%v), so that an idle path has a sample, and at most 1m", c.MaxAge, c.ReportEvery),
 		setting.Require(c.StaleAfter > c.ReportEvery, "stale_after",
 			"is %v; it must be longer than report_every (%v)", c.StaleAfter, c.ReportEvery),
+		setting.Between("max_flows", c.MaxFlows, 1, 10_000_000),
 		setting.DSCP(c.DSCP),
 		setting.Between("refresh", c.Refresh, 10*time.Millisecond, time.Hour),
 	)

@@ -16,9 +16,11 @@ import (
 type Datapath interface {
 	AddPeer(peer netip.Addr) error
 	RemovePeer(peer netip.Addr)
+	// Scale multiplies the rate of every bucket towards the peer. It starts at 1.
+	Scale(peer netip.Addr, scale float64)
 
-	// Police lets flows into the domain through one shared bucket, or changes
-	// the bucket that the first of them has. After an error nothing has changed.
+	// Police lets flows into the domain through one shared bucket: the one that
+	// some of them already share, or a new one. After an error nothing has changed.
 	Police(now time.Duration, flows []rsvp.Flow, peer netip.Addr, spec atbr.Spec) error
 	Unpolice(flows []rsvp.Flow)
 	// Usage tells what has been offered to a flow's bucket.

@@ -1,7 +1,6 @@
 package lcg
 
 import (
-	"errors"
 	"net/netip"
 	"slices"
 	"time"
@@ -17,8 +16,6 @@ const (
 	// forgetAfter is how long a silent peer with no flows is kept.
 	forgetAfter = time.Minute
 )
-
-var errTooManyPeers = errors.New("too many peers")
 
 // peer is another gateway. Each of a pair reports to the other whether or not
 // flows run both ways, since the reports themselves sample the idle direction.
@@ -46,7 +43,7 @@ func (g *Gateway) peer(now time.Duration, addr netip.Addr) (*peer, error) {
 		return p, nil
 	}
 	if len(g.peers) >= MaxPeers {
-		return nil, errTooManyPeers
+		return nil, rsvp.ErrTableFull
 	}
 	if err := g.datapath.AddPeer(addr); err != nil {
 		return nil, err

@@ -23,12 +23,18 @@ type Packet struct {
 // Leave, which do not allocate. It is not safe for concurrent use.
 type Table struct {
 	config  Config
-	peers   map[netip.Addr]*ring.Ring
+	peers   map[netip.Addr]*tablePeer
 	policed map[rsvp.Flow]*policer
 	watched map[rsvp.Flow]*ring.Ring
 }
 
+type tablePeer struct {
+	*ring.Ring
+	scale float64
+}
+
 type policer struct {
+	peer   *tablePeer
 	bucket atbr.Bucket
 	usage  Usage
 }
@@ -36,7 +42,7 @@ type policer struct {
 // NewTable returns an empty table for a valid config.
 func NewTable(config Config) *Table {
 	return &Table{
-		config: config, peers: map[netip.Addr]*ring.Ring{},
+		config: config, peers: map[netip.Addr]*tablePeer{},
 		policed: map[rsvp.Flow]*policer{}, watched: map[rsvp.Flow]*ring.Ring{},
 	}
 }
@@ -55,7 +61,7 @@ func (t *Table) Enter(now time.Duration, p *Packet) (forward bool) {
 		p.ECN = ecn.NotECT
 		return true
 	}
-	conforms := f.bucket.Conforms(now, p.Size, 1)
+	conforms := f.bucket.Conforms(now, p.Size, f.peer.scale)
 	if conforms {
 		f.usage.Conforming += p.Size
 	} else {
@@ -78,19 +84,32 @@ func (t *Table) Leave(now time.Duration, p *Packet) {
 
 // AddPeer implements Datapath.
 func (t *Table) AddPeer(peer netip.Addr) error {
-	t.peers[peer] = ring.New(t.config.Window, t.config.MaxAge)
+	t.peers[peer] = &tablePeer{ring.New(t.config.Window, t.config.MaxAge), 1}
 	return nil
 }
 
 // RemovePeer implements Datapath.
 func (t *Table) RemovePeer(peer netip.Addr) { delete(t.peers, peer) }
 
+// Scale implements Datapath.
+func (t *Table) Scale(peer netip.Addr, scale float64) {
+	t.peers[peer].scale = min(scale, atbr.MaxScale)
+}
+
 // Police implements Datapath.
-func (t *Table) Police(now time.Duration, flows []rsvp.Flow, _ netip.Addr, spec atbr.Spec) error {
-	f := t.policed[flows[0]]
-	if f == nil {
-		f = &policer{bucket: atbr.NewBucket(now, spec)}
+func (t *Table) Police(now time.Duration, flows []rsvp.Flow, peer netip.Addr, spec atbr.Spec) error {
+	f, total := &policer{bucket: atbr.NewBucket(now, spec)}, len(t.policed)
+	for _, flow := range flows {
+		if shared := t.policed[flow]; shared != nil {
+			f = shared
+		} else {
+			total++
+		}
 	}
+	if total > t.config.MaxFlows {
+		return rsvp.ErrTableFull
+	}
+	f.peer = t.peers[peer]
 	f.bucket.Change(now, spec)
 	for _, flow := range flows {
 		t.policed[flow] = f
@@ -115,7 +134,10 @@ func (t *Table) Usage(flow rsvp.Flow) Usage {
 
 // Watch implements Datapath.
 func (t *Table) Watch(flow rsvp.Flow, peer netip.Addr) error {
-	t.watched[flow] = t.peers[peer]
+	if t.watched[flow] == nil && len(t.watched) >= t.config.MaxFlows {
+		return rsvp.ErrTableFull
+	}
+	t.watched[flow] = t.peers[peer].Ring
 	return nil
 }
 

@@ -89,6 +89,7 @@ var (
 	ErrBandwidth          = Fault{CodeAdmission, 2}
 	ErrNoLoadReport       = Fault{CodeAdmission, organisation | 1}
 	ErrSurge              = Fault{CodeAdmission, organisation | 2}
+	ErrTableFull          = Fault{CodeAdmission, organisation | 3}
 	ErrServiceUnsupported = Fault{CodeTrafficControl, 2}
 	ErrBadFlowspec        = Fault{CodeTrafficControl, 3}
 	ErrBadTspec           = Fault{CodeTrafficControl, 4}
@@ -99,6 +100,7 @@ var faultTexts = map[Fault]string{
 	ErrBandwidth:          "requested bandwidth unavailable",
 	ErrNoLoadReport:       "no recent load report for the path",
 	ErrSurge:              "too many new flows at once",
+	ErrTableFull:          "no room for more flows",
 	ErrServiceUnsupported: "service unsupported",
 	ErrBadFlowspec:        "bad flowspec",
 	ErrBadTspec:           "bad Tspec",

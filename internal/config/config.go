@@ -17,11 +17,12 @@ type Datapath string
 // The data paths.
 const (
 	Auto    Datapath = "auto"
+	BPF     Datapath = "bpf"
 	NFQueue Datapath = "nfqueue"
 )
 
 // Validate checks the name.
-func (d Datapath) Validate() error { return setting.OneOf("datapath", d, Auto, NFQueue) }
+func (d Datapath) Validate() error { return setting.OneOf("datapath", d, Auto, BPF, NFQueue) }
 
 // Daemon holds the keys that every daemon takes.
 type Daemon struct {

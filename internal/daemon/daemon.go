@@ -80,6 +80,11 @@ func (d *daemon) run(ctx context.Context, prepare func() error) (err error) {
 		return err
 	}
 	defer listener.Close()
+	lock, err := claimNamespace()
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
 	if d.path, d.pathName, err = openDatapath(d.config.Datapath, d.plan); err != nil {
 		return err
 	}

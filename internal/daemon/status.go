@@ -11,11 +11,11 @@ import (
 )
 
 func (d *daemon) status(r control.Request) control.Status {
-	s := control.Status{Role: d.role, Datapath: string(d.pathName), Uptime: clock.Now(), Lost: d.path.Lost()}
+	s := control.Status{Role: d.role, Datapath: string(d.pathName), Uptime: clock.Now()}
 	if r.Queues {
 		s.Queues = d.queues(r.ResetPeaks)
 	}
-	if d.gateway == nil {
+	if s.Lost = d.path.Lost(); d.gateway == nil {
 		return s
 	}
 	d.driver.Do(func(now time.Duration) {

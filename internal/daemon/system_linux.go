@@ -1,16 +1,40 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
+	"io"
 	"net"
 
 	"github.com/loadgate/loadgate/internal/config"
 	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/datapath/bpf"
 	"github.com/loadgate/loadgate/internal/datapath/nfqueue"
 	"github.com/loadgate/loadgate/internal/netdev"
 )
 
-func openDatapath(_ config.Datapath, plan datapath.Plan) (datapath.Path, config.Datapath, error) {
+// claimNamespace keeps a second daemon from disturbing the first one's rules,
+// programs and rate limits. The name is this network namespace's own, and dies
+// with its holder.
+func claimNamespace() (io.Closer, error) {
+	lock, err := net.ListenPacket("unixgram", "@loadgate-datapath")
+	if err != nil {
+		return nil, fmt.Errorf("another daemon is running in this network namespace; one file can list all its interfaces: %w", err)
+	}
+	return lock, nil
+}
+
+func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, config.Datapath, error) {
+	if choice != config.NFQueue {
+		path, err := bpf.Open(plan)
+		if choice == config.BPF || !errors.Is(err, bpf.ErrUnavailable) {
+			return path, config.BPF, err
+		}
+		plan.Log.Info("falling back to nfqueue", "reason", err)
+	}
+	if err := bpf.Sweep(); err != nil {
+		return nil, config.NFQueue, err
+	}
 	path, err := nfqueue.Open(plan)
 	return path, config.NFQueue, err
 }

@@ -5,12 +5,15 @@ package daemon
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"runtime"
 
 	"github.com/loadgate/loadgate/internal/config"
 	"github.com/loadgate/loadgate/internal/datapath"
 )
+
+func claimNamespace() (io.Closer, error) { return io.NopCloser(nil), nil }
 
 func openDatapath(config.Datapath, datapath.Plan) (datapath.Path, config.Datapath, error) {
 	return nil, "", fmt.Errorf("a data path on %s: %w", runtime.GOOS, errors.ErrUnsupported)

@@ -35,7 +35,8 @@ type Link struct {
 type Path interface {
 	// Run handles packets until ctx ends.
 	Run(ctx context.Context) error
-	// Gateway is safe to use while Run runs, as are Queue and Lost.
+	// Gateway is for one goroutine at a time. That may be while Run runs, as may
+	// any call of Queue and Lost.
 	Gateway() lcg.Datapath
 	// Queue returns the counters of the Plan's link i.
 	Queue(i int, resetPeak bool) fifo.Counters

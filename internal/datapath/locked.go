@@ -33,6 +33,11 @@ func (t lockedTable) RemovePeer(peer netip.Addr) {
 	t.table.RemovePeer(peer)
 }
 
+func (t lockedTable) Scale(peer netip.Addr, scale float64) {
+	defer t.lock().Unlock()
+	t.table.Scale(peer, scale)
+}
+
 func (t lockedTable) Police(now time.Duration, flows []rsvp.Flow, peer netip.Addr, spec atbr.Spec) error {
 	defer t.lock().Unlock()
 	return t.table.Police(now, flows, peer, spec)

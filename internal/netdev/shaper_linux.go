@@ -32,15 +32,20 @@ var native = binary.NativeEndian
 
 // Shaper is a TBF qdisc at the root of an interface. It counts IP bytes.
 type Shaper struct {
-	// Burst is how far the interface may run ahead of its rate. With less, the
-	// kernel's timers would keep it from reaching that rate.
 	Burst units.Size
 	iface net.Interface
 	conn  *netlink.Conn
 }
 
+// Burst is how far an interface may run ahead of its rate. With less, the
+// kernel's timers would keep it from reaching that rate.
+func Burst(iface net.Interface, rate units.Rate) units.Size {
+	return max(rate.SizeIn(2400*time.Microsecond), units.Size(iface.MTU)+100)
+}
+
 // ShaperStats are the kernel's figures.
 type ShaperStats struct {
+	Packets uint32
 	Backlog units.Size
 	Drops   uint32
 }
@@ -52,7 +57,7 @@ func NewShaper(iface net.Interface, link aqm.Link) (*Shaper, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	s := &Shaper{iface: iface, conn: conn, Burst: max(link.Rate.SizeIn(2400*time.Microsecond), units.Size(iface.MTU)+100)}
+	s := &Shaper{iface: iface, conn: conn, Burst: Burst(iface, link.Rate)}
 	if err := s.install(link); err != nil {
 		_ = conn.Close()
 		return nil, fmt.Errorf("limit the rate of %s: %w", iface.Name, err)
@@ -153,7 +158,7 @@ func (s *Shaper) root() (q qdisc, err error) {
 func (s *ShaperStats) decode(attrs *netlink.AttributeDecoder) error {
 	for attrs.Next() {
 		if b := attrs.Bytes(); attrs.Type() == statsQueue && len(b) >= 12 { // struct gnet_stats_queue
-			s.Backlog, s.Drops = units.Size(native.Uint32(b[4:])), native.Uint32(b[8:])
+			s.Packets, s.Backlog, s.Drops = native.Uint32(b), units.Size(native.Uint32(b[4:])), native.Uint32(b[8:])
 		}
 	}
 	return nil

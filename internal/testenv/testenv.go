@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -38,4 +39,17 @@ func Root(t testing.TB) {
 	if os.Geteuid() != 0 {
 		Require(t, "root", os.ErrPermission)
 	}
+}
+
+// Output runs a program that must succeed, and returns what it prints.
+func Output(t testing.TB, tool string, args ...string) string {
+	t.Helper()
+	var stderr strings.Builder
+	cmd := exec.Command(Tool(t, tool), args...)
+	cmd.Stderr = &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s %v: %v\n%s%s", tool, args, err, out, stderr.String())
+	}
+	return string(out)
 }

@@ -1,12 +1,14 @@
 package netns
 
 import (
+	"cmp"
 	"context"
 	"encoding/gob"
 	"errors"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -27,7 +29,7 @@ type rig struct {
 	daemons, hosts []*process
 
 	// From the last sample:
-	datapath     string
+	datapaths    []string
 	datapathLost uint64
 	links        []result.LinkSample
 }
@@ -90,7 +92,8 @@ func (r *rig) run(ctx context.Context, progress func(result.Progress)) (*result.
 		}
 	}
 	res := recorder.Finish(tallies)
-	res.Summary.Datapath = r.datapath
+	slices.Sort(r.datapaths)
+	res.Summary.Datapath = cmp.Or(strings.Join(slices.Compact(r.datapaths), "+"), "none")
 	return res, r.judge(res, reports, tallies)
 }
 
@@ -168,7 +171,7 @@ func (r *rig) record(ctx context.Context, progress func(result.Progress)) (*resu
 
 func (r *rig) sample(at time.Duration, stop bool) (result.Sample, error) {
 	sample := result.NewSample(r.scenario, at)
-	r.datapath, r.datapathLost, r.links = "none", 0, sample.Links
+	r.datapaths, r.datapathLost, r.links = nil, 0, sample.Links
 	for _, p := range r.daemons {
 		status, err := p.status(control.Request{Peers: true, Queues: true, ResetPeaks: true})
 		if err != nil {
@@ -188,7 +191,7 @@ func (r *rig) sample(at time.Duration, stop bool) (result.Sample, error) {
 // enter puts a daemon's figures into a sample.
 func (r *rig) enter(sample *result.Sample, node *scenario.Node, status control.Status) {
 	network := r.scenario.Network
-	r.datapath = status.Datapath
+	r.datapaths = append(r.datapaths, status.Datapath)
 	r.datapathLost += status.Lost
 	for _, q := range status.Queues {
 		i := slices.IndexFunc(network.Links, func(p *scenario.Port) bool { return p.Node == node && p.Name == q.Interface })

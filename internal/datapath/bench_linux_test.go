@@ -1,0 +1,179 @@
+package datapath_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+	"unsafe"
+
+	"github.com/jsimonetti/rtnetlink/v2"
+	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/atbr"
+	"github.com/loadgate/loadgate/dqm"
+	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/clock"
+	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/lcg"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/units"
+)
+
+const (
+	rounds     = 9
+	sampleTime = 150 * time.Millisecond
+	// HTB has no more classes than this.
+	maxClasses = 0xfffe
+)
+
+// setUp installs one way of forwarding, and returns what removes it.
+type setUp func(r *router, flows int) (stop func())
+
+type contender struct {
+	name  string
+	sends ecn.Codepoint
+	setUp setUp
+}
+
+func contenders() []contender {
+	all := []contender{{"plain", ecn.NotECT, func(*router, int) func() { return func() {} }}}
+	for _, name := range []string{"bpf", "nfqueue"} {
+		all = append(all,
+			contender{name + " ingress", ecn.NotECT, gateway(name, true)},
+			contender{name + " egress", ecn.ECT0, gateway(name, false)},
+			contender{name + " node", ecn.ECT0, node(name)})
+	}
+	return append(all, contender{"tbf alone", ecn.NotECT, stockTC(false)}, contender{"u32 and htb", ecn.NotECT, stockTC(true)})
+}
+
+// gateway has to rewrite every packet, either way.
+func gateway(name string, ingress bool) setUp {
+	return func(r *router, flows int) func() {
+		plan := datapath.Plan{Core: []net.Interface{r.in}, Control: lcg.DefaultConfig()}
+		if ingress {
+			plan.Core[0] = r.out
+		}
+		path, stop := r.start(name, plan)
+		must(r.t, path.Gateway().AddPeer(peer))
+		for n := range flows {
+			if ingress {
+				must(r.t, path.Gateway().Police(clock.Now(), []rsvp.Flow{nthFlow(n)}, peer, atbr.Spec{Rate: 10 * units.Gbit, Depth: units.MB}))
+			} else {
+				must(r.t, path.Gateway().Watch(nthFlow(n), peer))
+			}
+		}
+		return stop
+	}
+}
+
+// node includes the rate limit. It is one that a core of today nearly reaches, so that LBM has packets to mark.
+func node(name string) setUp {
+	return func(r *router, _ int) func() {
+		link := aqm.Link{Rate: units.Gbit, Buffer: units.MB}
+		marker := dqm.NewLBM(link)
+		must(r.t, marker.Init(link))
+		_, stop := r.start(name, datapath.Plan{Links: []datapath.Link{{Interface: r.out, Link: link, Marker: marker}}})
+		return stop
+	}
+}
+
+// stockTC gives u32 a hash table, which is as fast as it can be made.
+func stockTC(perFlow bool) setUp {
+	return func(r *router, flows int) func() {
+		var lines strings.Builder
+		switch {
+		case !perFlow:
+			lines.WriteString("qdisc add dev out root tbf rate 10gbit burst 3mb limit 1mb\n")
+		case flows > maxClasses:
+			return nil
+		default:
+			lines.WriteString(`qdisc add dev out root handle 1: htb
+filter add dev out parent 1: pref 1 protocol ip handle 2: u32 divisor 256
+filter add dev out parent 1: pref 1 protocol ip u32 ht 800:: match ip protocol 17 0xff hashkey mask 0x00ff0000 at 20 link 2:
+`)
+			for n := range flows {
+				f := nthFlow(n)
+				fmt.Fprintf(&lines, "class add dev out parent 1: classid 1:%x htb rate 10gbit burst 1mb cburst 1mb quantum 1514\n", n+1)
+				fmt.Fprintf(&lines, "filter add dev out parent 1: pref 1 protocol ip u32 ht 2:%x: match ip src %v match ip dst %v match ip sport %d 0xffff match ip dport %d 0xffff classid 1:%x\n",
+					f.Src.Port()&0xff, f.Src.Addr(), f.Dst.Addr(), f.Src.Port(), f.Dst.Port(), n+1)
+			}
+		}
+		testenv.Batch(r.t, "tc", lines.String())
+		return func() { testenv.Batch(r.t, "tc", "qdisc del dev out root\n") }
+	}
+}
+
+type mmsghdr struct {
+	unix.Msghdr
+	_ uint32
+}
+
+// load returns messages that visit the flows in a random order.
+func (r *router) load(flows int, c ecn.Codepoint) []mmsghdr {
+	messages := make([]mmsghdr, max(flows, 1000))
+	for i, n := range rand.New(rand.NewPCG(1, 1)).Perm(len(messages)) {
+		frame := r.frame(nthFlow(n%flows), c)
+		messages[i].Iov = &unix.Iovec{Base: &frame[0]}
+		messages[i].Iov.SetLen(len(frame))
+		messages[i].SetIovlen(1)
+	}
+	return messages
+}
+
+// flood sends for d, and returns the time for each packet that has reached the sink.
+func (r *router) flood(source int, messages []mmsghdr, d time.Duration) (nanoseconds float64) {
+	conn, err := rtnetlink.Dial(nil)
+	must(r.t, err)
+	defer conn.Close()
+	delivered := func() uint64 {
+		sink, err := conn.Link.Get(uint32(r.sink.Index))
+		must(r.t, err)
+		return sink.Attributes.Stats64.RXPackets
+	}
+	const batch = 100
+	before, start := delivered(), time.Now()
+	for i := 0; time.Since(start) < d; i = (i + batch) % len(messages) {
+		_, _, _ = unix.Syscall(unix.SYS_SENDMMSG, uintptr(source), uintptr(unsafe.Pointer(&messages[i])), batch) // only what arrives counts
+	}
+	return float64(time.Since(start)) / float64(delivered()-before)
+}
+
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
+// BenchmarkForwarding sends 60-byte frames through veth as fast as one core can.
+// The times include the sender, and a share is against plain forwarding in the same round.
+func BenchmarkForwarding(b *testing.B) {
+	r, all := newRouter(b), contenders()
+	source := r.socket(r.source, 0)
+	results := table.New("flows", "forwarding", "ns a packet", "over plain", "share of plain")
+	results.Labels = 2
+	for _, flows := range []int{1, 1000, 100_000} {
+		loads := map[ecn.Codepoint][]mmsghdr{ecn.NotECT: r.load(flows, ecn.NotECT), ecn.ECT0: r.load(flows, ecn.ECT0)}
+		times, shares := make([][]float64, len(all)), make([][]float64, len(all))
+		for round := range rounds {
+			for i, c := range all {
+				if stop := c.setUp(r, flows); stop != nil {
+					r.flood(source, loads[c.sends], sampleTime/3)
+					times[i] = append(times[i], r.flood(source, loads[c.sends], sampleTime))
+					shares[i] = append(shares[i], times[0][round]/times[i][round])
+					stop()
+				}
+			}
+		}
+		for i, c := range all {
+			if len(times[i]) > 0 {
+				cost := median(times[i])
+				results.Add(fmt.Sprint(flows), c.name, fmt.Sprintf("%.0f", cost), fmt.Sprintf("%.0f", cost-median(times[0])), fmt.Sprintf("%.2f", median(shares[i])))
+			}
+		}
+	}
+	results.Write(os.Stdout)
+}

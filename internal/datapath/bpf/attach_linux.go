@@ -1,0 +1,78 @@
+package bpf
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+)
+
+// ownPrefix begins the name of every program that is attached.
+const ownPrefix = "loadgate_"
+
+// attachment is a program on one of an interface's two hooks. It stays when the
+// daemon dies, and runs before any classic tc filter.
+type attachment struct {
+	iface   net.Interface
+	hook    ebpf.AttachType
+	program *ebpf.Program
+}
+
+// attach puts the program first on its hook.
+func (a attachment) attach() error {
+	err := link.RawAttachProgram(link.RawAttachProgramOptions{Target: a.iface.Index, Attach: a.hook, Program: a.program, Anchor: link.Head()})
+	if err != nil {
+		return fmt.Errorf("%w: cannot attach to %s (that needs Linux 6.6): %w", ErrUnavailable, a.iface.Name, err)
+	}
+	return nil
+}
+
+func (a attachment) detach() error {
+	return link.RawDetachProgram(link.RawDetachProgramOptions{Target: a.iface.Index, Attach: a.hook, Program: a.program})
+}
+
+// attached finds loadgate's programs on all interfaces. Without the privilege to
+// look, or on an old kernel, it finds none. The caller closes them.
+func attached() (found []attachment) {
+	interfaces, _ := net.Interfaces()
+	for _, iface := range interfaces {
+		for _, hook := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
+			list, err := link.QueryPrograms(link.QueryOptions{Target: iface.Index, Attach: hook})
+			if err != nil {
+				continue
+			}
+			for _, entry := range list.Programs {
+				if program := openOwn(entry.ID); program != nil {
+					found = append(found, attachment{iface, hook, program})
+				}
+			}
+		}
+	}
+	return found
+}
+
+func openOwn(id ebpf.ProgramID) *ebpf.Program {
+	program, err := ebpf.NewProgramFromID(id)
+	if err != nil {
+		return nil
+	}
+	if info, err := program.Info(); err != nil || !strings.HasPrefix(info.Name, ownPrefix) {
+		_ = program.Close()
+		return nil
+	}
+	return program
+}
+
+// Sweep removes the programs that a killed daemon has left in this network
+// namespace. No other daemon may be running in it.
+func Sweep() error { return discard(attached()) }
+
+func discard(stale []attachment) (err error) {
+	for _, a := range stale {
+		err = errors.Join(err, a.detach(), a.program.Close())
+	}
+	return err
+}

@@ -1,0 +1,131 @@
+package bpf
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
+
+	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/lcg"
+)
+
+type path struct {
+	log      *slog.Logger
+	table    *table
+	loaded   []*ebpf.Collection
+	attached []attachment
+
+	mu     sync.Mutex // for the queues
+	queues []*queue
+}
+
+// Open installs the rate limits and the programs. No other daemon may be running
+// in this network namespace.
+func Open(plan datapath.Plan) (datapath.Path, error) {
+	p := &path{log: plan.Log}
+	if len(plan.Core) > 0 {
+		p.table = newTable(plan.Control)
+	}
+	if err := p.install(plan); err != nil {
+		return nil, errors.Join(err, p.Close())
+	}
+	return p, nil
+}
+
+func (p *path) install(plan datapath.Plan) error {
+	wanted, err := p.load(plan)
+	if err != nil {
+		return err
+	}
+	for i, link := range plan.Links {
+		if p.queues[i].shaper, err = netdev.NewShaper(link.Interface, link.Link); err != nil {
+			return err
+		}
+	}
+	if err := Sweep(); err != nil {
+		return err
+	}
+	for _, a := range slices.Backward(wanted) {
+		if err := a.attach(); err != nil {
+			return err
+		}
+		p.attached = append(p.attached, a)
+	}
+	return nil
+}
+
+// load returns the programs in the order that they are to run in.
+func (p *path) load(plan datapath.Plan) (wanted []attachment, err error) {
+	l := loader{dscp: plan.DSCP, kernelTypes: btf.NewCache()}
+	for _, iface := range plan.Core {
+		loaded, err := p.table.load(l, iface)
+		if err != nil {
+			return nil, err
+		}
+		p.loaded = append(p.loaded, loaded)
+		wanted = append(wanted,
+			attachment{iface, ebpf.AttachTCXIngress, loaded.Programs["loadgate_leave"]},
+			attachment{iface, ebpf.AttachTCXEgress, loaded.Programs["loadgate_enter"]})
+	}
+	for _, link := range plan.Links {
+		q, err := loadQueue(l, link)
+		if err != nil {
+			return nil, err
+		}
+		p.loaded, p.queues = append(p.loaded, q.Collection), append(p.queues, q)
+		wanted = append(wanted, attachment{link.Interface, ebpf.AttachTCXEgress, q.Programs["loadgate_mark"]})
+	}
+	return wanted, nil
+}
+
+func (p *path) Close() (err error) {
+	for _, a := range p.attached {
+		_ = a.detach() // it fails if the interface has gone, and the program with it
+	}
+	for _, q := range p.queues {
+		if q.shaper != nil {
+			err = errors.Join(err, q.shaper.Close())
+		}
+	}
+	for _, loaded := range p.loaded {
+		loaded.Close()
+	}
+	return err
+}
+
+// Run has nothing to do: the kernel handles the packets.
+func (p *path) Run(ctx context.Context) error {
+	<-ctx.Done()
+	return nil
+}
+
+func (p *path) Gateway() lcg.Datapath { return p.table }
+
+func (p *path) Queue(i int, resetPeak bool) fifo.Counters {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	q := p.queues[i]
+	stats, statsErr := q.shaper.Stats()
+	counters, err := q.read(stats, resetPeak)
+	if err := errors.Join(statsErr, err); err != nil {
+		p.log.Warn("the queue's figures are incomplete", "cause", err)
+	}
+	return counters
+}
+
+// Lost is as of the last calls of Queue.
+func (p *path) Lost() (lost uint64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, q := range p.queues {
+		lost += uint64(q.stats.Drops)
+	}
+	return lost
+}

@@ -1,0 +1,60 @@
+// Types, and arithmetic without floating point. A name ending in _qN holds its
+// value times 2^N.
+#pragma once
+
+#include <stdbool.h>
+#include <linux/bpf.h>
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+typedef __u8 u8;
+typedef __u16 u16;
+typedef __u32 u32;
+typedef __u64 u64;
+
+#define INLINE static __always_inline
+// The loader fills in a SETTING, and the verifier drops the code that it rules out.
+#define SETTING const volatile
+
+// What a program returns. NEXT leaves the packet to other people's filters.
+#define NEXT (-1)
+#define DROP 2
+
+#define NANO 1000000000ULL
+#define ALMOST_ONE_Q64 (~0ULL)
+
+#define ARRAY(value_type)                   \
+	struct {                                \
+		__uint(type, BPF_MAP_TYPE_ARRAY);   \
+		__uint(max_entries, 1);             \
+		__type(key, u32);                   \
+		__type(value, value_type);          \
+	}
+
+INLINE u64 min(u64 a, u64 b) { return a < b ? a : b; }
+INLINE u64 max(u64 a, u64 b) { return a > b ? a : b; }
+
+// less is a - b, but not below 0.
+INLINE u64 less(u64 a, u64 b) { return a > b ? a - b : 0; }
+
+// times_q64 is the upper half of the 128-bit product.
+INLINE u64 times_q64(u64 a, u64 b)
+{
+	u64 a_high = a >> 32, a_low = (u32)a, b_high = b >> 32, b_low = (u32)b;
+	u64 middle = a_high * b_low + (a_low * b_low >> 32);
+
+	return a_high * b_high + (middle >> 32) + (((u32)middle + a_low * b_high) >> 32);
+}
+
+// Under test, the programs are told what they otherwise ask the kernel.
+SETTING bool under_test;
+
+struct conditions {
+	u64 now, idle;
+	u32 random, queued_packets, queued_bytes, unused;
+} given;
+
+INLINE u64 clock_now(void) { return under_test ? given.now : bpf_ktime_get_ns(); }
+INLINE u32 draw_q32(void) { return under_test ? given.random : bpf_get_prandom_u32(); }
+
+char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -1,0 +1,186 @@
+// A gateway's data path: the twin of lcg.Table and atbr.Bucket.
+#include "packet.h"
+#include "ring.h"
+
+SETTING bool drop_excess;
+
+// Tokens are nanobits, so that a rate in bit/s brings a whole number each nanosecond.
+#define TOKENS_PER_BYTE (8 * NANO)
+// No packet is larger, and its cost still fits.
+#define MAX_COST (1 << 24)
+
+struct spec {
+	u64 rate, depth; // at most 10^12 bit/s and 2^63 tokens
+	u32 min_unit, max_packet;
+	u32 peer, unused;
+};
+
+struct bucket {
+	struct bpf_spin_lock lock;
+	u32 unused;
+	struct spec spec;
+	u64 spent, filled; // how far it is from full, and since when
+	u64 conforming, excess;
+};
+
+struct peer {
+	struct bpf_spin_lock lock;
+	u32 unused;
+	struct ring ring; // flagged counts the marks
+};
+
+#define FLOW_TABLE                              \
+	struct {                                    \
+		__uint(type, BPF_MAP_TYPE_HASH);        \
+		__uint(map_flags, BPF_F_NO_PREALLOC);   \
+		__uint(max_entries, 1);                 \
+		__type(key, struct flow);               \
+		__type(value, u32);                     \
+	}
+
+// The loader sizes these. Several flows may share a bucket.
+FLOW_TABLE policed SEC(".maps"); // to the index of the bucket
+FLOW_TABLE watched SEC(".maps"); // to the index of the peer
+ARRAY(struct bucket) buckets SEC(".maps");
+ARRAY(struct peer) peers SEC(".maps");
+ARRAY(u32) scales_q16 SEC(".maps"); // by peer; below 2^24
+
+INLINE void fill(struct bucket *b, u64 now, u32 scale_q16)
+{
+	u64 rate = max(b->spec.rate * scale_q16 >> 16, 1), elapsed = less(now, b->filled);
+
+	// After a long pause the product would overflow.
+	b->spent = elapsed > b->spent / rate ? 0 : b->spent - elapsed * rate;
+	b->filled += elapsed;
+}
+
+INLINE bool conforms(struct bucket *b, struct packet *p)
+{
+	u64 cost = min(max(p->size, (u64)b->spec.min_unit * p->segments), MAX_COST) * TOKENS_PER_BYTE;
+
+	// The slack is the tokens of one nanosecond.
+	if (b->spent + cost > b->spec.depth + b->spec.rate || (b->spec.max_packet && p->largest > b->spec.max_packet)) {
+		b->excess += p->size;
+		return false;
+	}
+	b->spent += cost, b->conforming += p->size;
+	return true;
+}
+
+// A tagged frame is its VLAN interface's business, not this one's.
+INLINE enum parsed parse_own(struct __sk_buff *skb, struct packet *p) { return is_tagged(skb) ? NOT_IP : parse(skb, p); }
+
+// loadgate_enter treats what leaves by a core interface.
+SEC("tc") int loadgate_enter(struct __sk_buff *skb)
+{
+	struct packet p = {};
+	enum parsed parsed = parse_own(skb, &p);
+
+	if (parsed == CUT_OFF)
+		return DROP;
+	if (parsed == NOT_IP || !is_controlled(&p) || (p.flow.protocol == RSVP && is_local(skb)))
+		return NEXT;
+	if (p.ecn == CE)
+		return DROP; // RFC 6660 §5.1
+
+	u32 *index = bpf_map_lookup_elem(&policed, &p.flow);
+	struct bucket *b = index ? bpf_map_lookup_elem(&buckets, index) : NULL;
+	u32 *scale_q16 = b ? bpf_map_lookup_elem(&scales_q16, &b->spec.peer) : NULL;
+	if (!b || !scale_q16)
+		return set_ecn(skb, &p, NOT_ECT);
+
+	u64 now = clock_now();
+	bpf_spin_lock(&b->lock);
+	fill(b, now, *scale_q16);
+	bool within = conforms(b, &p);
+	bpf_spin_unlock(&b->lock);
+	return !within && drop_excess ? DROP : set_ecn(skb, &p, within ? ECT0 : NOT_ECT);
+}
+
+INLINE void count(u32 index, u32 size, u32 segments, bool marked)
+{
+	struct peer *peer = bpf_map_lookup_elem(&peers, &index);
+	struct slot *all = bpf_map_lookup_elem(&slots, &index);
+
+	if (!peer || !all)
+		return;
+	u64 now = clock_now();
+	bpf_spin_lock(&peer->lock);
+	for (u32 i = 0; i < MAX_SEGMENTS && size; i++) {
+		u32 part = size / (min(segments, MAX_SEGMENTS) - i);
+		ring_add(&peer->ring, all, now, part, marked);
+		size -= part;
+	}
+	bpf_spin_unlock(&peer->lock);
+}
+
+// loadgate_leave treats what arrives by a core interface.
+SEC("tc") int loadgate_leave(struct __sk_buff *skb)
+{
+	struct packet p = {};
+
+	// The daemon reads the marks on RSVP itself.
+	if (parse_own(skb, &p) != PARSED || p.ecn == NOT_ECT || !is_controlled(&p) || p.flow.protocol == RSVP)
+		return NEXT;
+	u32 *peer = bpf_map_lookup_elem(&watched, &p.flow);
+	if (peer)
+		count(*peer, p.size, p.segments, p.ecn == CE);
+	return set_ecn(skb, &p, NOT_ECT);
+}
+
+// The daemon calls the rest, for what must happen under a lock.
+
+struct observation {
+	u32 peer, size, marked;
+};
+
+SEC("syscall") int observe(struct observation *o)
+{
+	count(o->peer, o->size, 1, o->marked);
+	return 0;
+}
+
+struct sampling {
+	u32 peer, unused;
+	struct totals totals;
+};
+
+SEC("syscall") int sample(struct sampling *s)
+{
+	u32 index = s->peer;
+	struct peer *peer = bpf_map_lookup_elem(&peers, &index);
+	struct slot *all = bpf_map_lookup_elem(&slots, &index);
+
+	if (!peer || !all)
+		return 1;
+	u64 now = clock_now();
+	bpf_spin_lock(&peer->lock);
+	struct totals totals = ring_totals(&peer->ring, all, now);
+	bpf_spin_unlock(&peer->lock);
+	s->totals = totals;
+	return 0;
+}
+
+struct booking {
+	u32 bucket, fresh;
+	struct spec spec;
+};
+
+// book starts a bucket full, or changes one without granting it tokens.
+SEC("syscall") int book(struct booking *request)
+{
+	struct booking booking = *request;
+	struct bucket *b = bpf_map_lookup_elem(&buckets, &booking.bucket);
+
+	if (!b)
+		return 1;
+	u64 now = clock_now();
+	bpf_spin_lock(&b->lock);
+	fill(b, now, 1 << 16);
+	b->spent = less(b->spent + booking.spec.depth, b->spec.depth);
+	if (booking.fresh)
+		b->spent = b->conforming = b->excess = 0;
+	b->spec = booking.spec;
+	bpf_spin_unlock(&b->lock);
+	return 0;
+}

@@ -1,0 +1,11 @@
+// Package bpf is the data path in the kernel: eBPF programs on an interface's
+// tc hooks. The programs in c/ are twins of the Go algorithms, and a
+// differential test holds them to those.
+//
+// The compiled objects are committed. After changing the C, run "go generate",
+// which needs clang 14, llvm-strip and libbpf's headers.
+package bpf
+
+//go:generate -command compile go tool bpf2go -tags linux -no-global-types -cflags "-O2 -g -Wall -Werror -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu"
+//go:generate compile -type flow -type spec -type bucket -type peer -type observation -type sampling -type booking -type conditions gateway c/gateway.c
+//go:generate compile -type link -type reading -type counters -type marker -type verdict -type arrivals -type lbm_settings -type red_settings -type vq_settings link c/link.c

@@ -1,0 +1,91 @@
+package bpf
+
+import (
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/dqm"
+	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/units"
+)
+
+// fixed returns x times 2^bits, as far as that fits.
+func fixed(x float64, bits int) uint64 {
+	if scaled := math.Round(math.Ldexp(x, bits)); scaled < 1<<64 {
+		return uint64(scaled)
+	}
+	return math.MaxUint64
+}
+
+// setMarker turns a Go marker's settings into its twin's, and returns the
+// state that the twin starts in.
+func (s *settings) setMarker(link datapath.Link) (start linkLink, err error) {
+	set(s, "capacity", uint64(link.Rate.BytesPerSecond()))
+	set(s, "buffer", uint32(link.Buffer))
+	s.setRing(1, 0)
+	scheme := linkMarkerDROPTAIL
+	switch m := link.Marker.(type) {
+	case *aqm.DropTail:
+	case *dqm.LBM:
+		scheme = linkMarkerLBM
+		s.setRing(m.Window, m.MaxAge)
+		set(s, "lbm", lbmSettings(m))
+	case *aqm.RED:
+		scheme = linkMarkerRED
+		set(s, "red", redSettings(m, link.Rate))
+	case *aqm.VQ:
+		scheme = linkMarkerVQ
+		vq := virtualQueue(m.Limit, link.Rate)
+		vq.ThetaQ64 = fixed(m.Theta, 64)
+		set(s, "vq", vq)
+	case *aqm.AVQ:
+		scheme, start.Vq.RateQ43 = linkMarkerAVQ, min(fixed(m.Gamma, 43), 1<<43-1)
+		s.setRing(m.Window, m.MaxAge)
+		set(s, "vq", avqSettings(m, link.Rate))
+	default:
+		return start, fmt.Errorf("%w: the marker on %s has no kernel version", ErrUnavailable, link.Interface.Name)
+	}
+	set(s, "scheme", scheme)
+	return start, nil
+}
+
+func lbmSettings(m *dqm.LBM) linkLbmSettings {
+	s := linkLbmSettings{
+		CeilingQ27: fixed(m.Ceiling, 27), DiscardAbove: uint32(m.DiscardAbove),
+		SqueezeFromQ27: fixed(m.SqueezeFrom, 27), SqueezeToQ27: fixed(m.SqueezeTo, 27),
+	}
+	for i := range s.CurveQ32 {
+		s.CurveQ32[i] = uint32(m.Steepness.Probability(float64(i)/float64(len(s.CurveQ32)-1)) * math.MaxUint32)
+	}
+	return s
+}
+
+func redSettings(m *aqm.RED, rate units.Rate) linkRedSettings {
+	s := linkRedSettings{
+		MinQ38: fixed(m.Min, 38), MaxQ38: fixed(m.Max, 38), EndQ38: fixed(m.Max, 38), MaxP_q32: fixed(m.MaxP, 32),
+		WeightQ64: fixed(m.Weight, 64), PacketTime: uint64(max(rate.TimeFor(m.Packet), 1)), Spare: uint32(m.Spare),
+	}
+	if *m.Gentle {
+		s.EndQ38 *= 2
+	}
+	for i := range s.DecayQ64 {
+		s.DecayQ64[i] = fixed(math.Exp(math.Ldexp(math.Log1p(-m.Weight), i)), 64)
+	}
+	return s
+}
+
+func virtualQueue(limit units.Size, rate units.Rate) linkVqSettings {
+	return linkVqSettings{Limit: uint64(limit) * uint64(time.Second), LongestDrain: math.MaxUint64 / uint64(rate.BytesPerSecond())}
+}
+
+func avqSettings(m *aqm.AVQ, rate units.Rate) linkVqSettings {
+	s := virtualQueue(m.Limit, rate)
+	s.GammaQ27, s.GainQ54 = fixed(m.Gamma, 27), fixed(m.Alpha/float64(time.Second), 54)
+	s.LongestStep = math.MaxUint64 / max(s.GainQ54, 1)
+	s.Arrivals = map[aqm.Arrivals]linkArrivals{
+		aqm.AllPackets: linkArrivalsALL_PACKETS, aqm.AcceptedPackets: linkArrivalsACCEPTED_PACKETS, aqm.ECTPackets: linkArrivalsECT_PACKETS,
+	}[m.Arrivals]
+	return s
+}

@@ -1,0 +1,88 @@
+package bpf
+
+import (
+	"time"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/internal/netdev"
+)
+
+// queue is a link's marker, and the rate limit behind it.
+type queue struct {
+	*ebpf.Collection
+	shaper *netdev.Shaper
+	// From the last reading:
+	raw      linkCounters
+	counters fifo.Counters
+	stats    netdev.ShaperStats
+	// reservedShare is that of the bytes queued lately.
+	reservedShare float64
+}
+
+func loadQueue(l loader, link datapath.Link) (*queue, error) {
+	s, err := l.prepare(loadLink, link.Interface)
+	if err != nil {
+		return nil, err
+	}
+	start, err := s.setMarker(link)
+	if err != nil {
+		return nil, err
+	}
+	set(s, "burst_time", uint64(link.Rate.TimeFor(netdev.Burst(link.Interface, link.Rate))))
+	s.Maps["links"].Contents = []ebpf.MapKV{{Key: uint32(0), Value: &start}}
+	loaded, err := l.load(s, nil)
+	return &queue{Collection: loaded}, err
+}
+
+var reasons = map[linkVerdict]string{
+	linkVerdictMARK_LOAD: "load", linkVerdictMARK_CEILING: "ceiling", linkVerdictMARK_EARLY: "early", linkVerdictMARK_VIRTUAL: "virtual",
+	linkVerdictDROP_EARLY: "early", linkVerdictDROP_FORCED: "forced", linkVerdictDROP_OVERFLOW: fifo.Overflow,
+}
+
+// read returns the counters, given the kernel's figures for the queue.
+func (q *queue) read(stats netdev.ShaperStats, resetPeak bool) (fifo.Counters, error) {
+	var reading linkReading
+	if resetPeak {
+		reading.ResetPeak = 1
+	}
+	if err := call(q.Programs["read_counters"], &reading); err != nil {
+		return q.counters, err
+	}
+	raw := reading.Counters
+	c := fifo.Counters{
+		Marks: map[string]uint64{}, Drops: map[string]uint64{}, QueuedReserved: raw.ReservedPackets,
+		Waited: time.Duration(raw.Waited), LongestWait: time.Duration(raw.LongestWait), Lag: time.Duration(raw.Lag),
+		Backlog: fifo.Volume{Packets: uint64(stats.Packets), Bytes: uint64(stats.Backlog)},
+	}
+	for verdict, reason := range reasons {
+		if n := raw.Passed[verdict]; n > 0 {
+			c.Marks[reason] += n
+		}
+		if n := raw.Dropped[verdict]; n > 0 {
+			c.Drops[reason] += n
+		}
+	}
+	queued := fifo.Volume{Packets: raw.Passed[linkVerdictPASS] + fifo.Sum(c.Marks), Bytes: raw.Bytes}
+	c.Arrived = queued.Packets + fifo.Sum(c.Drops)
+
+	// The program sees packets join the queue, but not leave it. Which of those
+	// still waiting are reserved is an estimate, whose error does not add up.
+	if more := raw.Bytes - q.raw.Bytes; more > 0 {
+		q.reservedShare = float64(raw.ReservedBytes-q.raw.ReservedBytes) / float64(more)
+	}
+	c.Carried = carried(q.counters.Carried, queued, c.Backlog, 1)
+	c.Reserved = carried(q.counters.Reserved, fifo.Volume{Packets: raw.ReservedPackets, Bytes: raw.ReservedBytes}, c.Backlog, q.reservedShare)
+	q.raw, q.counters, q.stats = raw, c, stats
+	return c, nil
+}
+
+// carried is what was queued less its share of the backlog, and never falls.
+func carried(before, queued, backlog fifo.Volume, share float64) fifo.Volume {
+	less := func(before, all, waiting uint64) uint64 {
+		return max(before, all-min(all, uint64(share*float64(waiting))))
+	}
+	return fifo.Volume{Packets: less(before.Packets, queued.Packets, backlog.Packets), Bytes: less(before.Bytes, queued.Bytes, backlog.Bytes)}
+}
