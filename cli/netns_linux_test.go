@@ -3,6 +3,7 @@ package cli
 import (
 	"flag"
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -37,8 +38,16 @@ func needNamespaces(t *testing.T) {
 // onRealPackets runs a test on each data path, with the flags that select it.
 func onRealPackets(t *testing.T, test func(t *testing.T, flags ...string)) {
 	t.Helper()
-	needNamespaces(t)
-	test(t, "--engine", "netns", "--datapath", "nfqueue")
+	t.Parallel()
+	for _, datapath := range []string{"bpf", "nfqueue"} {
+		t.Run(datapath, func(t *testing.T) {
+			if datapath == "bpf" {
+				testenv.Root(t)
+			}
+			needNamespaces(t)
+			test(t, "--engine", "netns", "--datapath", datapath)
+		})
+	}
 }
 
 // shortened offers 2.4 times the link's rate, to fill it within seconds.
@@ -65,8 +74,15 @@ func TestThresholdIsHeld(t *testing.T) {
 		{"three-hops", 0.8, []string{"voice"}},
 	} {
 		t.Run(fmt.Sprint(c.scenario, "/", c.threshold), func(t *testing.T) {
+			loads := make(chan float64, 2)
+			t.Cleanup(func() {
+				if len(loads) == 2 {
+					near(t, "reserved load on one data path less the other's", <-loads-<-loads, 0, 0.03)
+				}
+			})
 			onRealPackets(t, func(t *testing.T, flags ...string) {
 				s, _ := lab(t, "loadgate", c.scenario, slices.Concat(flags, shortened(c.classes...), set(fmt.Sprint("control.threshold=", c.threshold)))...)
+				loads <- s.Links[slices.Min(slices.Collect(maps.Keys(s.Links)))].ReservedLoad
 				for name, link := range s.Links {
 					near(t, "reserved load on "+name, link.ReservedLoad, c.threshold, 0.04)
 				}
@@ -76,6 +92,17 @@ func TestThresholdIsHeld(t *testing.T) {
 				}
 			})
 		})
+	}
+}
+
+// It runs alone, since it takes most of two cores.
+func TestGigabit(t *testing.T) {
+	testenv.Root(t)
+	s, _ := lab(t, "loadgate", "gigabit", append(shortened("video"), "--engine", "netns")...)
+	near(t, "reserved load", s.Links["bottleneck"].ReservedLoad, 0.8, 0.04)
+	near(t, "loss", s.Traffic["video"].Loss, 0, 0.001)
+	if s.Datapath != "bpf" {
+		t.Errorf("root gets the data path %s", s.Datapath)
 	}
 }
 
@@ -186,7 +213,7 @@ func TestEverySourceRunsOnRealPackets(t *testing.T) {
 		if err := os.WriteFile(trace, []byte("time,size\n0,1000\n0.01,100\n0.03,700\n"), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		args := set("duration=8s", "warmup=0s", "traffic.bulk.count=1")
+		args := set("duration=8s", "warmup=0s", "traffic.bulk.count=1", `link.bottleneck.aqm={scheme="red", packet=1500}`)
 		for name, keys := range map[string]string{
 			"gamma": `rate="200kbit"`, "onoff": `rate="200kbit"`, "pareto": `rate="200kbit"`, "trace": fmt.Sprintf("trace=%q", trace),
 		} {
@@ -219,6 +246,9 @@ func TestAUsersOwnMarker(t *testing.T) {
 		link := s.Links["bottleneck"]
 		near(t, "queue in "+s.Engine, link.Queue.Mean, 8, 2)
 		near(t, "share dropped by the marker", float64(link.Drops["step"])/float64(s.Traffic["flow"].Sent), 1.0/6, 0.03)
+		if log, _ := os.ReadFile(filepath.Join(dir, "nodes", "core.log")); engine == testbed.Netns {
+			wantMatches(t, log, `falling back to nfqueue.*the marker on eth1 has no kernel version`)
+		}
 		output(t, exec.Command("loadgate", "lab", "report", dir)) // which does not know the marker
 	}
 }

@@ -40,8 +40,7 @@ func (g *Gateway) admit(now time.Duration, r engine.Request) error {
 		return err
 	}
 	more, grows := growth(r)
-	tested := grows && g.config.Admission != AdmitAll
-	if tested {
+	if grows && g.config.Admission != AdmitAll {
 		if err := g.test(now, p, more, r.Since); err != nil {
 			return err
 		}
@@ -53,8 +52,8 @@ func (g *Gateway) admit(now time.Duration, r engine.Request) error {
 		g.peers[r.Have.NextHop].book(*r.Have, -1)
 	}
 	p.book(r.Want, +1)
-	if tested && g.config.SurgeGuard {
-		p.surge.add(now, r.Want.Flows[0], more)
+	if grows && g.config.guarded() {
+		p.surge.add(now, 1, more)
 	}
 	return nil
 }
@@ -84,14 +83,18 @@ func (g *Gateway) test(now time.Duration, p *peer, more units.Rate, since time.D
 	return rsvp.ErrSurge
 }
 
-func (g ingress) Release(_ time.Duration, r engine.Reservation) {
+func (g ingress) Release(now time.Duration, r engine.Reservation) {
 	if !g.isCore(r.Interface) {
 		return
 	}
 	g.datapath.Unpolice(r.Flows)
 	p := g.peers[r.NextHop]
+	if g.config.guarded() && !g.stale(now, p) {
+		// A booking that was not used frees nothing.
+		used := min(float64(p.report.Rate())/max(float64(p.booked)-p.surge.unseenRate, 1), 1)
+		p.surge.add(now, -1, -units.Rate(float64(r.Bucket.Rate())*used))
+	}
 	p.book(r, -1)
-	p.surge.remove(r.Flows[0])
 }
 
 func (p *peer) book(r engine.Reservation, sign int) {

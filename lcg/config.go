@@ -38,7 +38,7 @@ type Config struct {
 	// StaleAfter is the age from which a report admits nothing.
 	StaleAfter time.Duration `toml:"stale_after"`
 
-	// MaxFlows is the size of the tables of flows that enter and that leave.
+	// MaxFlows is how many flows may enter or leave the domain here.
 	MaxFlows int `toml:"max_flows"`
 	// DSCP, if set, confines load control to that class.
 	DSCP       *uint8        `toml:"dscp"`
@@ -84,7 +84,7 @@ func DefaultConfig() Config {
 		Excess: atbr.Demote, Scaling: NoScaling, Termination: NoTermination,
 		SurgeGuard: true, SurgeWait: 5 * time.Second,
 		Window: 1000, MaxAge: 2 * time.Second, ReportEvery: 250 * time.Millisecond, StaleAfter: 3 * time.Second,
-		MaxFlows: 200_000, Enterprise: rsvp.ExampleEnterprise, Refresh: engine.DefaultRefresh,
+		MaxFlows: 1 << 17, Enterprise: rsvp.ExampleEnterprise, Refresh: engine.DefaultRefresh,
 	}
 }
 
@@ -115,3 +115,5 @@ func (c Config) Validate() error {
 
 // Controls reports whether packets of this class are under load control.
 func (c *Config) Controls(dscp uint8) bool { return c.DSCP == nil || *c.DSCP == dscp }
+
+func (c *Config) guarded() bool { return c.SurgeGuard && c.Admission != AdmitAll }

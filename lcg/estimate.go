@@ -30,5 +30,5 @@ func overbookingFactor(alpha float64, booked, used units.Rate) float64 {
 
 // adapted is the estimate corrected for what is booked but unused (Eq. 1).
 func (c *Config) adapted(r rsvp.LoadReport, booked units.Rate) float64 {
-	return c.estimate(r) * overbookingFactor(c.Overbooking, booked, units.RateOf(r.Bytes, r.Interval))
+	return c.estimate(r) * overbookingFactor(c.Overbooking, booked, r.Rate())
 }

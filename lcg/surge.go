@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -25,60 +24,41 @@ const (
 	blindGrowth = 0.1
 )
 
-// surge tracks the flows to one peer that are too new to show fully in its
-// reports. Without it, every request of a burst is judged by the same old load.
+// surge tracks the flows to one peer that have started or ended too lately to
+// show fully in its reports. Without it, every request of a burst is judged by
+// the same old load.
 type surge struct {
-	order []*newcomer // oldest first
-	flows map[rsvp.Flow]*newcomer
+	steps []step
 	// The sums of what did not show in the report of the time reviewed.
 	unseenFlows, unseenRate float64
 	reviewed                time.Duration
 }
 
-type newcomer struct {
-	flow     rsvp.Flow
-	rate     units.Rate
-	admitted time.Duration
-	unseen   float64 // from 1 down to 0
+// step is a change in the traffic. For a flow that has ended, both are negative.
+type step struct {
+	flows, rate float64
+	at          time.Duration
 }
 
-func (s *surge) add(now time.Duration, flow rsvp.Flow, rate units.Rate) {
-	if s.flows == nil {
-		s.flows = map[rsvp.Flow]*newcomer{}
-	}
-	n := &newcomer{flow: flow, rate: rate, admitted: now}
-	s.order, s.flows[flow] = append(s.order, n), n
-	s.setUnseen(n, 1)
+func (s *surge) add(now time.Duration, flows int, rate units.Rate) {
+	s.steps = append(s.steps, step{float64(flows), float64(rate), now})
+	s.unseenFlows += float64(flows)
+	s.unseenRate += float64(rate)
 }
 
-func (s *surge) remove(flow rsvp.Flow) {
-	if n := s.flows[flow]; n != nil {
-		s.setUnseen(n, 0)
-	}
-}
-
-func (s *surge) setUnseen(n *newcomer, share float64) {
-	s.unseenFlows += share - n.unseen
-	s.unseenRate += (share - n.unseen) * float64(n.rate)
-	if n.unseen = share; share == 0 && s.flows[n.flow] == n {
-		delete(s.flows, n.flow)
-	}
-}
-
-// review works out how much of each newcomer shows in a report. Reports can
-// come with every Resv, so it skips those that would change little.
+// review works out how much of each step shows in a report. Reports can come
+// with every Resv, so it skips those that would change little.
 func (s *surge) review(reported, window time.Duration) {
 	if reported-s.reviewed <= window/50 {
 		return
 	}
-	s.reviewed = reported
-	s.order = slices.DeleteFunc(s.order, func(n *newcomer) bool {
-		s.setUnseen(n, min(n.unseen, unseen(float64(reported-n.admitted)/float64(max(window, 1)))))
-		return n.unseen == 0
+	s.reviewed, s.unseenFlows, s.unseenRate = reported, 0, 0
+	s.steps = slices.DeleteFunc(s.steps, func(step step) bool {
+		share := unseen(float64(reported-step.at) / float64(max(window, 1)))
+		s.unseenFlows += share * step.flows
+		s.unseenRate += share * step.rate
+		return share == 0
 	})
-	if len(s.order) == 0 {
-		s.unseenFlows, s.unseenRate = 0, 0 // what rounding has left
-	}
 }
 
 // unseen is the share of a step in load that has not come through two moving
@@ -100,13 +80,14 @@ func (c *Config) hasRoom(p *peer, more units.Rate) bool {
 	s.review(p.reported, p.report.Interval)
 	coming := s.unseenRate + float64(more)
 	headroom := 1 - c.estimate(p.report)/c.Threshold
-	if s.unseenFlows < 0.5 || s.unseenFlows+1 <= freeFlows*headroom && coming <= float64(freeRate)*headroom {
+	// With nothing unseen, the paper's own test has judged this request.
+	if s.unseenRate < float64(more)/2 && s.unseenFlows < 0.5 || s.unseenFlows+1 <= freeFlows*headroom && coming <= float64(freeRate)*headroom {
 		return true
 	}
 	// The traffic that the report is about: neither bookings that are not used,
 	// nor what has reached the egress's window but not yet the marks.
-	used := float64(units.RateOf(p.report.Bytes, p.report.Interval))
-	seen := max(min(float64(p.booked)-s.unseenRate, used), used-s.unseenRate)
+	used := float64(p.report.Rate())
+	seen := max(min(float64(p.booked)-s.unseenRate, used), used-max(s.unseenRate, 0))
 	if c.Admission == ByMarks {
 		return coming <= seen*blindGrowth
 	}

@@ -1,6 +1,7 @@
 package lcg
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -22,10 +23,15 @@ type Packet struct {
 // Table is a Datapath in Go (§4.2). Its caller brings the packets to Enter and
 // Leave, which do not allocate. It is not safe for concurrent use.
 type Table struct {
-	config  Config
-	peers   map[netip.Addr]*tablePeer
-	policed map[rsvp.Flow]*policer
-	watched map[rsvp.Flow]*ring.Ring
+	config Config
+	peers  map[netip.Addr]*tablePeer
+	flows  map[rsvp.Flow]treatment
+}
+
+// treatment has a policer if the flow enters the domain here, and a peer if it leaves.
+type treatment struct {
+	policer *policer
+	from    *tablePeer
 }
 
 type tablePeer struct {
@@ -41,10 +47,7 @@ type policer struct {
 
 // NewTable returns an empty table for a valid config.
 func NewTable(config Config) *Table {
-	return &Table{
-		config: config, peers: map[netip.Addr]*tablePeer{},
-		policed: map[rsvp.Flow]*policer{}, watched: map[rsvp.Flow]*ring.Ring{},
-	}
+	return &Table{config: config, peers: map[netip.Addr]*tablePeer{}, flows: map[rsvp.Flow]treatment{}}
 }
 
 // Enter treats a packet on its way into the domain, and reports whether it may
@@ -56,7 +59,7 @@ func (t *Table) Enter(now time.Duration, p *Packet) (forward bool) {
 	if p.ECN == ecn.CE {
 		return false // clearing it would hide congestion from its sender (RFC 6660 §5.1)
 	}
-	f := t.policed[p.Flow]
+	f := t.flows[p.Flow].policer
 	if f == nil {
 		p.ECN = ecn.NotECT
 		return true
@@ -76,7 +79,7 @@ func (t *Table) Leave(now time.Duration, p *Packet) {
 	if !p.ECN.Capable() || !t.config.Controls(p.DSCP) {
 		return
 	}
-	if r := t.watched[p.Flow]; r != nil {
+	if r := t.flows[p.Flow].from; r != nil {
 		r.Add(now, p.Size, p.ECN == ecn.CE)
 	}
 	p.ECN = ecn.NotECT
@@ -98,35 +101,49 @@ func (t *Table) Scale(peer netip.Addr, scale float64) {
 
 // Police implements Datapath.
 func (t *Table) Police(now time.Duration, flows []rsvp.Flow, peer netip.Addr, spec atbr.Spec) error {
-	f, total := &policer{bucket: atbr.NewBucket(now, spec)}, len(t.policed)
-	for _, flow := range flows {
-		if shared := t.policed[flow]; shared != nil {
-			f = shared
-		} else {
-			total++
-		}
-	}
-	if total > t.config.MaxFlows {
+	if !t.fit(flows...) {
 		return rsvp.ErrTableFull
+	}
+	f := &policer{bucket: atbr.NewBucket(now, spec)}
+	for _, flow := range flows {
+		f = cmp.Or(t.flows[flow].policer, f)
 	}
 	f.peer = t.peers[peer]
 	f.bucket.Change(now, spec)
 	for _, flow := range flows {
-		t.policed[flow] = f
+		t.set(flow, treatment{f, t.flows[flow].from})
 	}
 	return nil
+}
+
+func (t *Table) fit(flows ...rsvp.Flow) bool {
+	total := len(t.flows)
+	for _, flow := range flows {
+		if _, present := t.flows[flow]; !present {
+			total++
+		}
+	}
+	return total <= t.config.MaxFlows
+}
+
+func (t *Table) set(flow rsvp.Flow, to treatment) {
+	if to == (treatment{}) {
+		delete(t.flows, flow)
+	} else {
+		t.flows[flow] = to
+	}
 }
 
 // Unpolice implements Datapath.
 func (t *Table) Unpolice(flows []rsvp.Flow) {
 	for _, flow := range flows {
-		delete(t.policed, flow)
+		t.set(flow, treatment{from: t.flows[flow].from})
 	}
 }
 
 // Usage implements Datapath.
 func (t *Table) Usage(flow rsvp.Flow) Usage {
-	if f := t.policed[flow]; f != nil {
+	if f := t.flows[flow].policer; f != nil {
 		return f.usage
 	}
 	return Usage{}
@@ -134,15 +151,15 @@ func (t *Table) Usage(flow rsvp.Flow) Usage {
 
 // Watch implements Datapath.
 func (t *Table) Watch(flow rsvp.Flow, peer netip.Addr) error {
-	if t.watched[flow] == nil && len(t.watched) >= t.config.MaxFlows {
+	if !t.fit(flow) {
 		return rsvp.ErrTableFull
 	}
-	t.watched[flow] = t.peers[peer].Ring
+	t.set(flow, treatment{t.flows[flow].policer, t.peers[peer]})
 	return nil
 }
 
 // Unwatch implements Datapath.
-func (t *Table) Unwatch(flow rsvp.Flow) { delete(t.watched, flow) }
+func (t *Table) Unwatch(flow rsvp.Flow) { t.set(flow, treatment{policer: t.flows[flow].policer}) }
 
 // Observe implements Datapath.
 func (t *Table) Observe(now time.Duration, peer netip.Addr, size units.Size, c ecn.Codepoint) {

@@ -43,3 +43,6 @@ func parseLoadReport(b []byte) (r LoadReport, ok bool) {
 
 // Sane reports whether the figures could have been observed.
 func (r LoadReport) Sane() bool { return r.Marks <= r.Packets && r.Bytes >= 0 && r.Interval >= 0 }
+
+// Rate returns that of the traffic that the report is about.
+func (r LoadReport) Rate() units.Rate { return units.RateOf(r.Bytes, r.Interval) }

@@ -94,6 +94,9 @@ func (p *path) Close() (err error) {
 			err = errors.Join(err, q.shaper.Close())
 		}
 	}
+	if p.table != nil {
+		err = errors.Join(err, p.table.flows.close())
+	}
 	for _, loaded := range p.loaded {
 		loaded.Close()
 	}

@@ -44,6 +44,15 @@ type gatewayConditions struct {
 	Unused        uint32
 }
 
+type gatewayEntry struct {
+	_      structs.HostLayout
+	Flow   gatewayFlow
+	Next   uint32
+	Bucket uint32
+	Peer   uint32
+	Unused uint32
+}
+
 type gatewayFlow struct {
 	_        structs.HostLayout
 	Src      [4]uint32
@@ -109,11 +118,11 @@ type gatewaySpec struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	gatewayMapBuckets         = "buckets"
+	gatewayMapChains          = "chains"
+	gatewayMapEntries         = "entries"
 	gatewayMapPeers           = "peers"
-	gatewayMapPoliced         = "policed"
 	gatewayMapScalesQ16       = "scales_q16"
 	gatewayMapSlots           = "slots"
-	gatewayMapWatched         = "watched"
 	gatewayProgBook           = "book"
 	gatewayProgLoadgateEnter  = "loadgate_enter"
 	gatewayProgLoadgateLeave  = "loadgate_leave"
@@ -122,8 +131,10 @@ const (
 	gatewayVarControlledClass = "controlled_class"
 	gatewayVarDropExcess      = "drop_excess"
 	gatewayVarGiven           = "given"
+	gatewayVarHashShift       = "hash_shift"
 	gatewayVarLinkHeader      = "link_header"
 	gatewayVarMaxAge          = "max_age"
+	gatewayVarMultipliers     = "multipliers"
 	gatewayVarUnderTest       = "under_test"
 	gatewayVarWindow          = "window"
 )
@@ -182,11 +193,11 @@ type gatewayProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type gatewayMapSpecs struct {
 	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
+	Chains    *ebpf.MapSpec `ebpf:"chains"`
+	Entries   *ebpf.MapSpec `ebpf:"entries"`
 	Peers     *ebpf.MapSpec `ebpf:"peers"`
-	Policed   *ebpf.MapSpec `ebpf:"policed"`
 	ScalesQ16 *ebpf.MapSpec `ebpf:"scales_q16"`
 	Slots     *ebpf.MapSpec `ebpf:"slots"`
-	Watched   *ebpf.MapSpec `ebpf:"watched"`
 }
 
 // gatewayVariableSpecs contains global variables before they are loaded into the kernel.
@@ -196,8 +207,10 @@ type gatewayVariableSpecs struct {
 	ControlledClass *ebpf.VariableSpec `ebpf:"controlled_class"`
 	DropExcess      *ebpf.VariableSpec `ebpf:"drop_excess"`
 	Given           *ebpf.VariableSpec `ebpf:"given"`
+	HashShift       *ebpf.VariableSpec `ebpf:"hash_shift"`
 	LinkHeader      *ebpf.VariableSpec `ebpf:"link_header"`
 	MaxAge          *ebpf.VariableSpec `ebpf:"max_age"`
+	Multipliers     *ebpf.VariableSpec `ebpf:"multipliers"`
 	UnderTest       *ebpf.VariableSpec `ebpf:"under_test"`
 	Window          *ebpf.VariableSpec `ebpf:"window"`
 }
@@ -223,21 +236,21 @@ func (o *gatewayObjects) Close() error {
 // It can be passed to loadGatewayObjects or ebpf.CollectionSpec.LoadAndAssign.
 type gatewayMaps struct {
 	Buckets   *ebpf.Map `ebpf:"buckets"`
+	Chains    *ebpf.Map `ebpf:"chains"`
+	Entries   *ebpf.Map `ebpf:"entries"`
 	Peers     *ebpf.Map `ebpf:"peers"`
-	Policed   *ebpf.Map `ebpf:"policed"`
 	ScalesQ16 *ebpf.Map `ebpf:"scales_q16"`
 	Slots     *ebpf.Map `ebpf:"slots"`
-	Watched   *ebpf.Map `ebpf:"watched"`
 }
 
 func (m *gatewayMaps) Close() error {
 	return _GatewayClose(
 		m.Buckets,
+		m.Chains,
+		m.Entries,
 		m.Peers,
-		m.Policed,
 		m.ScalesQ16,
 		m.Slots,
-		m.Watched,
 	)
 }
 
@@ -248,8 +261,10 @@ type gatewayVariables struct {
 	ControlledClass *ebpf.Variable `ebpf:"controlled_class"`
 	DropExcess      *ebpf.Variable `ebpf:"drop_excess"`
 	Given           *ebpf.Variable `ebpf:"given"`
+	HashShift       *ebpf.Variable `ebpf:"hash_shift"`
 	LinkHeader      *ebpf.Variable `ebpf:"link_header"`
 	MaxAge          *ebpf.Variable `ebpf:"max_age"`
+	Multipliers     *ebpf.Variable `ebpf:"multipliers"`
 	UnderTest       *ebpf.Variable `ebpf:"under_test"`
 	Window          *ebpf.Variable `ebpf:"window"`
 }

@@ -47,7 +47,7 @@ func testTable(t testing.TB, change func(*lcg.Config)) (*table, *ebpf.Collection
 	table := newTable(config)
 	loaded, err := table.load(testLoader(t, config.DSCP), ethernet)
 	must(t, err)
-	t.Cleanup(loaded.Close)
+	t.Cleanup(func() { loaded.Close(); must(t, table.flows.close()) })
 	must(t, table.AddPeer(testPeers[0]), table.AddPeer(testPeers[1]), loaded.Variables["given"].Set(gatewayConditions{Now: uint64(boot)}))
 	return table, loaded
 }

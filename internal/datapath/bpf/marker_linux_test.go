@@ -98,7 +98,9 @@ func TestMarkersMatchTheirTwins(t *testing.T) {
 				}
 				// The kernel's times come from the backlog, which leaves out the packet being sent.
 				got.Waited, got.LongestWait, got.Lag = want.Waited, want.LongestWait, want.Lag
-				within := cmp.Comparer(func(a, b uint64) bool { return max(a, b)-min(a, b) <= uint64(mostDifferent*float64(max(a, b)))+uint64(different) })
+				within := cmp.Comparer(func(a, b uint64) bool {
+					return max(a, b)-min(a, b) <= uint64(mostDifferent*float64(max(a, b)))+uint64(different)
+				})
 				if diff := cmp.Diff(want, got, within); diff != "" {
 					t.Errorf("counters (-want +got):\n%s", diff)
 				}

@@ -1,17 +1,13 @@
 package bpf
 
 import (
-	"encoding/binary"
-	"errors"
-	"fmt"
 	"math"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"time"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/ecn"
@@ -36,34 +32,15 @@ type table struct {
 	gatewayMaps
 	gatewayPrograms
 
+	flows                flowTable
 	peers                map[netip.Addr]uint32
 	sharers              []uint32 // how many flows use each bucket
 	peerPool, bucketPool pool
 }
 
-// pool hands out the indexes of an array.
-type pool struct {
-	free       []uint32
-	next, size uint32
-}
-
-func (p *pool) take() (index uint32, ok bool) {
-	if last := len(p.free) - 1; last >= 0 {
-		index, p.free = p.free[last], p.free[:last]
-		return index, true
-	}
-	if p.next == p.size {
-		return 0, false
-	}
-	p.next++
-	return p.next - 1, true
-}
-
-func (p *pool) give(index uint32) { p.free = append(p.free, index) }
-
 func newTable(c lcg.Config) *table {
 	return &table{
-		config: c, peers: map[netip.Addr]uint32{}, sharers: make([]uint32, c.MaxFlows),
+		config: c, flows: newFlowTable(c.MaxFlows), peers: map[netip.Addr]uint32{}, sharers: make([]uint32, c.MaxFlows+1),
 		peerPool: pool{size: uint32(min(lcg.MaxPeers, ringMemory/(c.Window*slotSize)))}, bucketPool: pool{size: uint32(c.MaxFlows)},
 	}
 }
@@ -76,13 +53,16 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 	}
 	s.setRing(t.config.Window, t.config.MaxAge)
 	set(s, "drop_excess", t.config.Excess == atbr.Drop)
-	shared, first := map[string]*ebpf.Map{}, t.Policed == nil
+	set(s, "multipliers", t.flows.multipliers)
+	set(s, "hash_shift", t.flows.shift)
+	flows, peers := t.bucketPool.size+1, t.peerPool.size+1
+	shared, first := map[string]*ebpf.Map{}, t.Buckets == nil
 	maps := map[string]struct {
 		field   **ebpf.Map
 		entries uint32
 	}{
-		"policed": {&t.Policed, t.bucketPool.size}, "watched": {&t.Watched, t.bucketPool.size}, "buckets": {&t.Buckets, t.bucketPool.size},
-		"peers": {&t.Peers, t.peerPool.size}, "slots": {&t.Slots, t.peerPool.size}, "scales_q16": {&t.ScalesQ16, t.peerPool.size},
+		"chains": {&t.Chains, 1 << (64 - t.flows.shift)}, "entries": {&t.Entries, flows}, "buckets": {&t.Buckets, flows},
+		"peers": {&t.Peers, peers}, "slots": {&t.Slots, peers}, "scales_q16": {&t.ScalesQ16, peers},
 	}
 	for name, m := range maps {
 		if s.Maps[name].MaxEntries = m.entries; !first {
@@ -95,28 +75,16 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 			*m.field = loaded.Maps[name]
 		}
 		t.gatewayPrograms = gatewayPrograms{Book: loaded.Programs["book"], Observe: loaded.Programs["observe"], Sample: loaded.Programs["sample"]}
+		if err = t.flows.mapIn(t.Chains, t.Entries); err != nil {
+			loaded.Close()
+		}
 	}
 	return loaded, err
 }
 
-func keyOf(f rsvp.Flow) *gatewayFlow {
-	key := &gatewayFlow{Protocol: f.Protocol, Version: 6}
-	if f.Src.Addr().Is4() {
-		key.Version = 4
-	}
-	for i, end := range []netip.AddrPort{f.Src, f.Dst} {
-		words := [...]*[4]uint32{&key.Src, &key.Dst}[i]
-		for j, addr := 0, end.Addr().AsSlice(); 4*j < len(addr); j++ {
-			words[j] = binary.NativeEndian.Uint32(addr[4*j:])
-		}
-		key.Ports[i] = binary.NativeEndian.Uint16([]byte{byte(end.Port() >> 8), byte(end.Port())})
-	}
-	return key
-}
-
 func (t *table) AddPeer(peer netip.Addr) error {
-	index, ok := t.peerPool.take()
-	if !ok {
+	index := t.peerPool.take()
+	if index == 0 {
 		return rsvp.ErrTableFull
 	}
 	t.peers[peer] = index
@@ -133,90 +101,74 @@ func (t *table) Scale(peer netip.Addr, scale float64) {
 	_ = t.ScalesQ16.Put(t.peers[peer], uint32(math.Round(min(scale, atbr.MaxScale)*(1<<16)))) // an array has every index
 }
 
-func (t *table) bucketOf(flow rsvp.Flow) (index uint32, found bool) {
-	found = t.Policed.Lookup(unsafe.Pointer(keyOf(flow)), unsafe.Pointer(&index)) == nil
-	return index, found
-}
-
-func (t *table) Police(_ time.Duration, flows []rsvp.Flow, peer netip.Addr, spec atbr.Spec) error {
-	booking := gatewayBooking{Fresh: 1, Spec: gatewaySpec{
+func (t *table) Police(_ time.Duration, flows []rsvp.Flow, peer netip.Addr, spec atbr.Spec) (err error) {
+	booking := gatewayBooking{Spec: gatewaySpec{
 		Rate: uint64(min(spec.Rate, maxRate)), Depth: uint64(min(spec.Depth, maxDepth)) * 8e9,
 		MinUnit: uint32(spec.MinUnit), MaxPacket: uint32(spec.MaxPacket), Peer: t.peers[peer],
 	}}
-	var joining []rsvp.Flow
-	for _, flow := range flows {
-		if index, found := t.bucketOf(flow); found {
-			booking.Bucket, booking.Fresh = index, 0
-		} else {
-			joining = append(joining, flow)
+	defer func() {
+		for i := 0; err != nil && i < len(flows); i++ {
+			t.flows.tidy(flows[i])
 		}
-	}
-	if booking.Fresh == 0 {
-		if err := t.join(joining, booking.Bucket); err != nil {
+	}()
+	for _, flow := range flows {
+		e, err := t.flows.add(flow)
+		if err != nil {
 			return err
 		}
-		return call(t.Book, &booking)
+		booking.Bucket = max(booking.Bucket, e.Bucket)
 	}
-	var ok bool
-	if booking.Bucket, ok = t.bucketPool.take(); !ok {
-		return rsvp.ErrTableFull
+	if booking.Bucket == 0 { // there are as many buckets as entries, so one is free
+		booking.Bucket, booking.Fresh = t.bucketPool.take(), 1
 	}
-	t.sharers[booking.Bucket]++ // holds the bucket until the flows do
+	t.sharers[booking.Bucket]++ // held until the flows hold it
 	defer t.leave(booking.Bucket)
 	if err := call(t.Book, &booking); err != nil {
 		return err
 	}
-	return t.join(joining, booking.Bucket)
-}
-
-// join gives a bucket all of the flows, or none.
-func (t *table) join(flows []rsvp.Flow, bucket uint32) error {
-	for i, flow := range flows {
-		if err := put(t.Policed, flow, bucket); err != nil {
-			t.Unpolice(flows[:i])
-			return err
-		}
-		t.sharers[bucket]++
+	for _, flow := range flows {
+		t.sharers[booking.Bucket]++
+		t.leave(atomic.SwapUint32(&t.flows.find(flow).Bucket, booking.Bucket))
 	}
 	return nil
 }
 
 func (t *table) leave(bucket uint32) {
+	if bucket == 0 {
+		return
+	}
 	if t.sharers[bucket]--; t.sharers[bucket] == 0 {
 		t.bucketPool.give(bucket)
 	}
 }
 
-func put(m *ebpf.Map, flow rsvp.Flow, index uint32) error {
-	err := m.Put(unsafe.Pointer(keyOf(flow)), unsafe.Pointer(&index))
-	if errors.Is(err, unix.E2BIG) || errors.Is(err, unix.ENOMEM) {
-		return fmt.Errorf("%w: %w", rsvp.ErrTableFull, err)
-	}
-	return err
-}
-
 func (t *table) Unpolice(flows []rsvp.Flow) {
 	for _, flow := range flows {
-		var bucket uint32
-		if t.Policed.LookupAndDelete(unsafe.Pointer(keyOf(flow)), &bucket) == nil {
-			t.leave(bucket)
-		}
+		t.leave(atomic.SwapUint32(&t.flows.find(flow).Bucket, 0))
+		t.flows.tidy(flow)
 	}
 }
 
 func (t *table) Usage(flow rsvp.Flow) lcg.Usage {
 	var b gatewayBucket
-	if index, found := t.bucketOf(flow); !found || t.Buckets.LookupWithFlags(index, &b, ebpf.LookupLock) != nil {
+	if t.Buckets.LookupWithFlags(t.flows.find(flow).Bucket, &b, ebpf.LookupLock) != nil {
 		return lcg.Usage{}
 	}
 	return lcg.Usage{Conforming: units.Size(b.Conforming), Excess: units.Size(b.Excess)}
 }
 
 func (t *table) Watch(flow rsvp.Flow, peer netip.Addr) error {
-	return put(t.Watched, flow, t.peers[peer])
+	e, err := t.flows.add(flow)
+	if err == nil {
+		atomic.StoreUint32(&e.Peer, t.peers[peer])
+	}
+	return err
 }
 
-func (t *table) Unwatch(flow rsvp.Flow) { _ = t.Watched.Delete(unsafe.Pointer(keyOf(flow))) } // if it is there
+func (t *table) Unwatch(flow rsvp.Flow) {
+	atomic.StoreUint32(&t.flows.find(flow).Peer, 0)
+	t.flows.tidy(flow)
+}
 
 // Observe and Sample cannot fail on a peer that has been added. If they did, the
 // report would be empty, and admit nothing.

@@ -23,13 +23,17 @@ typedef __u64 u64;
 #define NANO 1000000000ULL
 #define ALMOST_ONE_Q64 (~0ULL)
 
-#define ARRAY(value_type)                   \
-	struct {                                \
-		__uint(type, BPF_MAP_TYPE_ARRAY);   \
-		__uint(max_entries, 1);             \
-		__type(key, u32);                   \
-		__type(value, value_type);          \
+// The loader sets the length of an array.
+#define ARRAY_WITH(flags, value_type)             \
+	struct {                                  \
+		__uint(type, BPF_MAP_TYPE_ARRAY); \
+		__uint(map_flags, flags);         \
+		__uint(max_entries, 1);           \
+		__type(key, u32);                 \
+		__type(value, value_type);        \
 	}
+#define ARRAY(value_type) ARRAY_WITH(0, value_type)
+#define MAPPED_ARRAY(value_type) ARRAY_WITH(BPF_F_MMAPABLE, value_type)
 
 INLINE u64 min(u64 a, u64 b) { return a < b ? a : b; }
 INLINE u64 max(u64 a, u64 b) { return a > b ? a : b; }

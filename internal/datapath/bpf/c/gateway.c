@@ -1,5 +1,5 @@
 // A gateway's data path: the twin of lcg.Table and atbr.Bucket.
-#include "packet.h"
+#include "flows.h"
 #include "ring.h"
 
 SETTING bool drop_excess;
@@ -29,18 +29,7 @@ struct peer {
 	struct ring ring; // flagged counts the marks
 };
 
-#define FLOW_TABLE                              \
-	struct {                                    \
-		__uint(type, BPF_MAP_TYPE_HASH);        \
-		__uint(map_flags, BPF_F_NO_PREALLOC);   \
-		__uint(max_entries, 1);                 \
-		__type(key, struct flow);               \
-		__type(value, u32);                     \
-	}
-
-// The loader sizes these. Several flows may share a bucket.
-FLOW_TABLE policed SEC(".maps"); // to the index of the bucket
-FLOW_TABLE watched SEC(".maps"); // to the index of the peer
+// Several flows may share a bucket.
 ARRAY(struct bucket) buckets SEC(".maps");
 ARRAY(struct peer) peers SEC(".maps");
 ARRAY(u32) scales_q16 SEC(".maps"); // by peer; below 2^24
@@ -48,9 +37,9 @@ ARRAY(u32) scales_q16 SEC(".maps"); // by peer; below 2^24
 INLINE void fill(struct bucket *b, u64 now, u32 scale_q16)
 {
 	u64 rate = max(b->spec.rate * scale_q16 >> 16, 1), elapsed = less(now, b->filled);
+	bool overflows = (elapsed | rate) >> 32 && times_q64(elapsed, rate);
 
-	// After a long pause the product would overflow.
-	b->spent = elapsed > b->spent / rate ? 0 : b->spent - elapsed * rate;
+	b->spent = overflows ? 0 : less(b->spent, elapsed * rate);
 	b->filled += elapsed;
 }
 
@@ -83,8 +72,9 @@ SEC("tc") int loadgate_enter(struct __sk_buff *skb)
 	if (p.ecn == CE)
 		return DROP; // RFC 6660 §5.1
 
-	u32 *index = bpf_map_lookup_elem(&policed, &p.flow);
-	struct bucket *b = index ? bpf_map_lookup_elem(&buckets, index) : NULL;
+	struct entry *e = find_flow(&p.flow);
+	u32 index = e ? e->bucket : 0;
+	struct bucket *b = index ? bpf_map_lookup_elem(&buckets, &index) : NULL;
 	u32 *scale_q16 = b ? bpf_map_lookup_elem(&scales_q16, &b->spec.peer) : NULL;
 	if (!b || !scale_q16)
 		return set_ecn(skb, &p, NOT_ECT);
@@ -122,9 +112,10 @@ SEC("tc") int loadgate_leave(struct __sk_buff *skb)
 	// The daemon reads the marks on RSVP itself.
 	if (parse_own(skb, &p) != PARSED || p.ecn == NOT_ECT || !is_controlled(&p) || p.flow.protocol == RSVP)
 		return NEXT;
-	u32 *peer = bpf_map_lookup_elem(&watched, &p.flow);
+	struct entry *e = find_flow(&p.flow);
+	u32 peer = e ? e->peer : 0;
 	if (peer)
-		count(*peer, p.size, p.segments, p.ecn == CE);
+		count(peer, p.size, p.segments, p.ecn == CE);
 	return set_ecn(skb, &p, NOT_ECT);
 }
 

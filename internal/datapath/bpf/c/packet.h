@@ -39,6 +39,28 @@ INLINE bool is_tagged(struct __sk_buff *skb) { return skb->vlan_present || is_ta
 INLINE bool is_local(struct __sk_buff *skb) { return skb->ingress_ifindex == 0; }
 INLINE bool is_controlled(struct packet *p) { return controlled_class == ANY_CLASS || p->dscp == controlled_class; }
 
+// linear returns a part of the packet, if that lies in its first buffer. It nearly always
+// does, and going there directly is several times as fast as asking the kernel.
+INLINE u32 *linear(struct __sk_buff *skb, u64 offset, u32 size)
+{
+	barrier_var(offset);
+	if (offset > 0x1fff)
+		return NULL;
+	void *start = (void *)(long)skb->data + offset;
+	return start + size <= (void *)(long)skb->data_end ? start : NULL;
+}
+
+// load copies a whole number of words, and reports whether the packet has them.
+INLINE bool load(struct __sk_buff *skb, u32 offset, void *to, u32 size)
+{
+	u32 *from = linear(skb, offset, size);
+
+	if (!from)
+		return !bpf_skb_load_bytes(skb, offset, to, size);
+	__builtin_memcpy(__builtin_assume_aligned(to, 4), from, size);
+	return true;
+}
+
 INLINE bool has_ports(u8 protocol)
 {
 	return protocol == UDP || protocol == TCP || protocol == DCCP || protocol == SCTP || protocol == UDP_LITE;
@@ -57,7 +79,7 @@ INLINE int parse_ipv4(struct __sk_buff *skb, struct packet *p)
 		u32 src, dst;
 	} h;
 
-	if (bpf_skb_load_bytes(skb, p->ip, &h, sizeof h) || h.version_length >> 4 != 4)
+	if (!load(skb, p->ip, &h, sizeof h) || h.version_length >> 4 != 4)
 		return BROKEN;
 	u32 length = (h.version_length & 0xf) * 4;
 	if (length < sizeof h || p->ip + length > skb->len)
@@ -77,7 +99,7 @@ INLINE int parse_ipv6(struct __sk_buff *skb, struct packet *p)
 		u32 addresses[8];
 	} h;
 
-	if (bpf_skb_load_bytes(skb, p->ip, &h, sizeof h) || bpf_ntohs(h.start) >> 12 != 6)
+	if (!load(skb, p->ip, &h, sizeof h) || bpf_ntohs(h.start) >> 12 != 6)
 		return BROKEN;
 	u8 class = bpf_ntohs(h.start) >> 4;
 	__builtin_memcpy(p->flow.src, h.addresses, sizeof p->flow.src);
@@ -134,7 +156,7 @@ INLINE enum parsed parse(struct __sk_buff *skb, struct packet *p)
 	if (transport == FRAGMENT)
 		return PARSED;
 	if (has_ports(p->flow.protocol)) // they stay 0 if they are cut off
-		bpf_skb_load_bytes(skb, transport, p->flow.ports, sizeof p->flow.ports);
+		load(skb, transport, p->flow.ports, sizeof p->flow.ports);
 	if (skb->gso_size)
 		count_segments(skb, p, transport);
 	return PARSED;
@@ -155,5 +177,10 @@ INLINE int set_ecn(struct __sk_buff *skb, struct packet *p, u8 ecn)
 	u32 sum = (u16)~p->start[5] + (u16)~before + p->start[0]; // RFC 1624, Eq. 3
 	sum = (sum >> 16) + (u16)sum;
 	p->start[5] = ~((sum >> 16) + sum);
-	return bpf_skb_store_bytes(skb, p->ip, p->start, sizeof p->start, 0) ? DROP : NEXT;
+
+	u16 *header = (u16 *)linear(skb, p->ip, sizeof p->start);
+	if (!header)
+		return bpf_skb_store_bytes(skb, p->ip, p->start, sizeof p->start, 0) ? DROP : NEXT;
+	header[0] = p->start[0], header[5] = p->start[5];
+	return NEXT;
 }
