@@ -14,8 +14,10 @@ import (
 
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/call"
+	"github.com/loadgate/loadgate/internal/iphdr"
 	"github.com/loadgate/loadgate/internal/setting"
 	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/rsvp/client"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -24,12 +26,15 @@ const defaultPort = 5004
 func sendCommand() *cobra.Command {
 	s := call.Send{Rate: 80 * units.Kbit, Packet: 200, Duration: 10 * time.Second, Timeout: 10 * time.Second}
 	var unreserved, setECT bool
+	var from, hold string
 	cmd := &cobra.Command{
 		Use: "send HOST[:PORT]", Short: "Reserve a flow, and send over it", Args: cobra.ExactArgs(1),
 		Long: `Reserve a flow to a host that runs "loadgate receive", and send UDP over it at a constant rate.
 
-It prints whether the flow was admitted or refused, and exits with 1 if it was refused.`,
-		Example: "  loadgate send 198.18.3.2 --rate 1Mbit --duration 30s",
+It prints whether the flow was admitted or refused, and exits with 1 if it was refused or is ended.
+With --hold it sends nothing, and keeps the reservation for another program's flow.`,
+		Example: `  loadgate send 198.18.3.2 --rate 1Mbit --duration 30s
+  loadgate send 198.18.3.2:5201 --hold udp --from :4000 --rate 5Mbit --packet 1500`,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			if s.Reserve = cmp.Or(s.Reserve, s.Rate); unreserved {
 				s.Reserve = 0
@@ -37,8 +42,17 @@ It prints whether the flow was admitted or refused, and exits with 1 if it was r
 			if setECT {
 				s.ECN = ecn.ECT0
 			}
+			var fromErr, holdErr error
 			s.To, err = resolve(cmd.Context(), args[0])
-			if err := cmp.Or(err,
+			if from != "" {
+				s.From, fromErr = resolve(cmd.Context(), from)
+			}
+			if s.Hold, holdErr = heldProtocol(hold, unreserved); s.Hold != 0 && !cmd.Flags().Changed("duration") {
+				s.Duration = 0
+			}
+			if err := cmp.Or(err, fromErr, holdErr,
+				setting.Require(s.Hold == 0 || from != "", "--hold", "needs the other program's port; add, for example, --from :4000"),
+				setting.Require(!s.To.Addr().IsMulticast(), args[0], "is a multicast address, and only unicast can be reserved"),
 				setting.Require(!s.To.Addr().IsUnspecified(), args[0], "names no host; write, for example, 198.18.3.2:5004"),
 				setting.Between("--rate", s.Rate, 100, 100*units.Gbit),
 				setting.Between("--packet", s.Packet, stream.MinPacket, stream.MaxPacket),
@@ -64,12 +78,15 @@ It prints whether the flow was admitted or refused, and exits with 1 if it was r
 	flags.BoolVar(&unreserved, "no-reserve", false, "send as best effort, without asking")
 	flags.Uint8Var(&s.DSCP, "dscp", 0, "the DSCP of the packets")
 	flags.BoolVar(&setECT, "ecn", false, "set ECT on the packets")
+	flags.StringVar(&from, "from", "", "the flow's own `[ADDRESS]:PORT` (default any)")
+	addRSVPFlags(cmd, &s.RSVP, &hold)
 	return cmd
 }
 
 func receiveCommand() *cobra.Command {
 	var r call.Receive
 	var unreserved bool
+	var hold string
 	cmd := &cobra.Command{
 		Use: "receive [[ADDRESS]:PORT]", Short: "Accept flows, and print their rate, loss and delay", Args: cobra.MaximumNArgs(1),
 		Long: `Reserve what each sender announces, and print each flow's rate, loss and delay every second.
@@ -80,20 +97,41 @@ only as right as the two machines' clocks.`,
 			if r.At, err = resolve(cmd.Context(), strings.Join(args, "")); err != nil {
 				return err
 			}
+			if r.Hold, err = heldProtocol(hold, unreserved); err != nil {
+				return err
+			}
 			r.Reserve = !unreserved
 			return r.Run(cmd.Context(), cmd.OutOrStdout())
 		},
 	}
 	cmd.Flags().Var(newQuantity(&r.Duration, "time", units.ParseDuration), "duration", "how long to run (default until Ctrl-C)")
-	cmd.Flags().BoolVar(&unreserved, "no-reserve", false, "only measure; this needs no privilege")
+	cmd.Flags().BoolVar(&unreserved, "no-reserve", false, "only measure")
+	addRSVPFlags(cmd, &r.RSVP, &hold)
 	return cmd
+}
+
+func addRSVPFlags(cmd *cobra.Command, options *client.Options, hold *string) {
+	flags := cmd.Flags()
+	flags.StringVar(hold, "hold", "", "only reserve, for another program's flow of this `protocol`: udp or tcp")
+	flags.BoolVar(&options.UDP, "udp", false, "put RSVP into UDP, as is done anyway without privilege")
+	flags.TextVar(&options.Router, "router", netip.Addr{}, "the first hop's `address` for RSVP over UDP (default from the routes)")
+	flags.StringVar(&options.KeyFile, "keys", "", "sign and check RSVP with the keys in this `file`")
+}
+
+func heldProtocol(name string, unreserved bool) (uint8, error) {
+	if name = strings.ToLower(name); name == "" {
+		return 0, nil
+	}
+	return map[string]uint8{"udp": iphdr.UDP, "tcp": iphdr.TCP}[name], cmp.Or(
+		setting.OneOf("--hold", name, "udp", "tcp"),
+		setting.Require(!unreserved, "--hold", "would do nothing with --no-reserve; drop one of them"))
 }
 
 // resolve reads HOST, HOST:PORT, :PORT or PORT.
 func resolve(ctx context.Context, text string) (netip.AddrPort, error) {
 	host, portText, err := net.SplitHostPort(text)
 	if err != nil {
-		host, portText = text, strconv.Itoa(defaultPort)
+		host, portText = strings.Trim(text, "[]"), strconv.Itoa(defaultPort)
 	}
 	if _, err := strconv.Atoi(text); err == nil {
 		host, portText = "", text
@@ -102,9 +140,9 @@ func resolve(ctx context.Context, text string) (netip.AddrPort, error) {
 	if err != nil || port == 0 {
 		return netip.AddrPort{}, setting.Errorf(text, "%q is not a port; use 1 to 65535", portText)
 	}
-	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip4", cmp.Or(host, "0.0.0.0"))
+	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", cmp.Or(host, "0.0.0.0"))
 	if err != nil {
-		return netip.AddrPort{}, setting.Errorf(text, "is not an IPv4 address, nor a name with one (%v)", err)
+		return netip.AddrPort{}, setting.Errorf(text, "is not an IP address, nor a name with one (%v)", err)
 	}
 	return netip.AddrPortFrom(addrs[0].Unmap(), uint16(port)), nil
 }

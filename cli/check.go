@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/loadgate/loadgate/internal/config"
+	"github.com/loadgate/loadgate/internal/integrity"
 	"github.com/loadgate/loadgate/internal/tomlfile"
 	"github.com/loadgate/loadgate/testbed"
 )
@@ -52,6 +53,10 @@ func check(path string) (kind string, resolved []byte, err error) {
 		resolved, err = s.MarshalText()
 		return "scenario", resolved, err
 	}
+	if doc.Has("key") {
+		_, err := integrity.Parse(path, text)
+		return "file of keys", nil, err // and never printed
+	}
 	kind, settings := daemonFile(doc)
 	if err := doc.Decode(settings); err != nil {
 		return "", nil, err
@@ -68,6 +73,9 @@ type daemonSettings interface {
 func daemonFile(doc *tomlfile.Document) (kind string, defaults daemonSettings) {
 	if doc.Has("edge", "core", "control") {
 		return "gateway", config.NewGateway()
+	}
+	if doc.Has("scheduler", "reservable", "policy", "keys", "udp", "max_flows", "refresh") {
+		return "router", config.NewRouter()
 	}
 	return "node", &config.Node{}
 }

@@ -77,8 +77,8 @@ Start with "loadgate demo".`,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(demoCommand(), labCommand(), gatewayCommand(), nodeCommand(), sendCommand(), receiveCommand(),
-		showCommand(), checkCommand(), versionCommand())
+	root.AddCommand(demoCommand(), labCommand(), gatewayCommand(), nodeCommand(), routerCommand(), sendCommand(), receiveCommand(),
+		showCommand(), checkCommand(), decodeCommand(), versionCommand())
 	return root
 }
 

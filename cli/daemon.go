@@ -21,6 +21,10 @@ func nodeCommand() *cobra.Command {
 	return daemonCommand("node", "Run an internal node: limit links and mark their packets", &config.Node{}, daemon.RunNode)
 }
 
+func routerCommand() *cobra.Command {
+	return daemonCommand("router", "Run a plain IntServ router: admit and schedule each flow", config.NewRouter(), daemon.RunRouter)
+}
+
 func daemonCommand[C tomlfile.Validator](name, short string, settings C, run func(context.Context, C, *slog.Logger) error) *cobra.Command {
 	var path string
 	cmd := &cobra.Command{
@@ -35,7 +39,7 @@ func daemonCommand[C tomlfile.Validator](name, short string, settings C, run fun
 				return err
 			}
 			err = run(cmd.Context(), settings, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
-			if problem, ok := errors.AsType[*setting.Error](err); ok {
+			if problem, ok := errors.AsType[*setting.Error](err); ok && problem.File == "" {
 				problem.File = path
 			}
 			return err

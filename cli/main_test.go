@@ -16,6 +16,10 @@ import (
 
 // The test binary is also "loadgate" on the PATH.
 func TestMain(m *testing.M) {
+	if helper := helpers[filepath.Base(os.Args[0])]; helper != nil {
+		helper()
+		return
+	}
 	if os.Getenv(asLoadgate) != "" {
 		Main()
 	}
@@ -27,6 +31,9 @@ func TestMain(m *testing.M) {
 		Main()
 	}})
 }
+
+// helpers are the other programs that it can be.
+var helpers = map[string]func(){}
 
 const asLoadgate = "LOADGATE_TEST_MAIN"
 

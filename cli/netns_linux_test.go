@@ -229,7 +229,7 @@ func TestEverySourceRunsOnRealPackets(t *testing.T) {
 			want := float64(simulated.Traffic[name].Transfers)
 			near(t, "transfers of "+name, float64(actual.Traffic[name].Transfers), want, 0.25*want)
 		}
-		if link := actual.Links["bottleneck"]; link.Marks["early"] == 0 || link.ReservedLoad < 0.4 {
+		if link := actual.Links["bottleneck"]; link.Marks["early"] == 0 || link.ReservedLoad < link.Utilisation/2 { // only TCP sets ECT here
 			t.Errorf("the kernel's TCP does not seem to use ECN: %+v", link)
 		}
 	})

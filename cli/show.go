@@ -12,12 +12,13 @@ import (
 	"github.com/loadgate/loadgate/internal/control"
 	"github.com/loadgate/loadgate/internal/table"
 	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
 
 func showCommand() *cobra.Command {
 	return group("show", "Ask a running daemon",
-		showOne("sessions", "The flows that pass a gateway", control.Request{Sessions: true}, sessionTable),
+		showOne("sessions", "The flows that pass a gateway or a router", control.Request{Sessions: true}, sessionTable),
 		showOne("peers", "The other gateways, and the load on the way to each", control.Request{Peers: true}, peerTable),
 		showOne("queues", "The links that a daemon limits and marks", control.Request{Queues: true}, queueTable),
 	)
@@ -38,8 +39,8 @@ func showOne(name, short string, request control.Request, tabulate func(control.
 			switch {
 			case err != nil:
 				return err
-			case status.Gateway == nil && !request.Queues:
-				return fmt.Errorf("an internal node keeps no %s; ask a gateway, or use \"show queues\"", name)
+			case status.Gateway == nil && request.Peers, status.Transport == nil && request.Sessions:
+				return fmt.Errorf("a %s keeps no %s; ask a gateway, or use \"show queues\"", status.Role, name)
 			case asJSON:
 				return printJSON(cmd.OutOrStdout(), status)
 			}
@@ -71,6 +72,9 @@ func sessionTable(status control.Status) *table.Table {
 		next, reserved := "-", "-"
 		if s.NextHop.IsValid() {
 			next, reserved = s.NextHop.String(), rounded(s.ReservedBps)
+			if s.Style != rsvp.FixedFilter.String() {
+				reserved += " shared"
+			}
 		}
 		t.Add(s.String(), s.State, s.PrevHop.String(), next, reserved, units.Size(s.ConformingBytes).String(), units.Size(s.ExcessBytes).String())
 	}

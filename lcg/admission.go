@@ -49,6 +49,7 @@ func (g *Gateway) admit(now time.Duration, r engine.Request) error {
 		return err
 	}
 	if r.Have != nil {
+		g.datapath.Unpolice(r.Dropped())
 		g.peers[r.Have.NextHop].book(*r.Have, -1)
 	}
 	p.book(r.Want, +1)

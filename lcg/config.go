@@ -44,6 +44,8 @@ type Config struct {
 	DSCP       *uint8        `toml:"dscp"`
 	Enterprise uint32        `toml:"enterprise"`
 	Refresh    time.Duration `toml:"refresh"`
+	// RefreshReduction is RFC 2961, with the neighbours that offer it.
+	RefreshReduction bool `toml:"refresh_reduction"`
 }
 
 // Admission is the figure that a gateway compares with its threshold.
@@ -51,9 +53,11 @@ type Admission string
 
 // The admission rules.
 const (
-	ByLoad   Admission = "load"  // the load that load-based marks stand for (Eq. 3)
-	ByMarks  Admission = "marks" // the share of packets marked (§3.2.3)
-	AdmitAll Admission = "all"   // no test; flows are still policed
+	ByLoad  Admission = "load"  // the load that load-based marks stand for (Eq. 3)
+	ByMarks Admission = "marks" // the share of packets marked (§3.2.3)
+	// IntServ is for scenarios, where it puts a router in place of every gateway and node.
+	IntServ  Admission = "intserv"
+	AdmitAll Admission = "all" // no test; flows are still policed
 )
 
 // PathLoad says how the marks of a path are shared out among its hops.
@@ -77,6 +81,13 @@ type Termination string
 // NoTermination never ends a flow.
 const NoTermination Termination = "none"
 
+// Limits of a Config.
+const (
+	MostFlows       = 10_000_000
+	ShortestRefresh = 10 * time.Millisecond
+	LongestRefresh  = time.Hour
+)
+
 // DefaultConfig returns the default settings.
 func DefaultConfig() Config {
 	return Config{
@@ -84,14 +95,14 @@ func DefaultConfig() Config {
 		Excess: atbr.Demote, Scaling: NoScaling, Termination: NoTermination,
 		SurgeGuard: true, SurgeWait: 5 * time.Second,
 		Window: 1000, MaxAge: 2 * time.Second, ReportEvery: 250 * time.Millisecond, StaleAfter: 3 * time.Second,
-		MaxFlows: 1 << 17, Enterprise: rsvp.ExampleEnterprise, Refresh: engine.DefaultRefresh,
+		MaxFlows: 1 << 17, Enterprise: rsvp.ExampleEnterprise, Refresh: engine.DefaultRefresh, RefreshReduction: true,
 	}
 }
 
 // Validate returns an error that names the first bad key.
 func (c Config) Validate() error {
 	return cmp.Or(
-		setting.OneOf("admission", c.Admission, ByLoad, ByMarks, AdmitAll),
+		setting.OneOf("admission", c.Admission, ByLoad, ByMarks, IntServ, AdmitAll),
 		setting.Require(c.Threshold > 0 && c.Threshold < 1, "threshold",
 			"is %v; it must be above 0 and below 1, such as 0.8 (to refuse nothing, set admission = \"all\")", c.Threshold),
 		setting.OneOf("path_load", c.PathLoad, Average, Bottleneck),
@@ -107,9 +118,9 @@ func (c Config) Validate() error {
 			"is %v; it must be longer than report_every (%v), so that an idle path has a sample, and at most 1m", c.MaxAge, c.ReportEvery),
 		setting.Require(c.StaleAfter > c.ReportEvery, "stale_after",
 			"is %v; it must be longer than report_every (%v)", c.StaleAfter, c.ReportEvery),
-		setting.Between("max_flows", c.MaxFlows, 1, 10_000_000),
+		setting.Between("max_flows", c.MaxFlows, 1, MostFlows),
 		setting.DSCP(c.DSCP),
-		setting.Between("refresh", c.Refresh, 10*time.Millisecond, time.Hour),
+		setting.Between("refresh", c.Refresh, ShortestRefresh, LongestRefresh),
 	)
 }
 

@@ -23,9 +23,13 @@ type Site struct {
 	// Edge and Core are the indexes of the interfaces that face the hosts and
 	// the domain. RSVP on any other interface is only relayed.
 	Edge, Core []int
-	Network    engine.Network
-	Datapath   Datapath
-	Rand       *rand.Rand
+	// Links may describe them, for the ADSPEC.
+	Links map[int]engine.Link
+	// Policy, if set, is given the gateway's Admission, and returns the one to ask.
+	Policy   func(engine.Admission) engine.Admission
+	Network  engine.Network
+	Datapath Datapath
+	Rand     *rand.Rand
 }
 
 // Gateway is ingress and egress at once.
@@ -65,8 +69,18 @@ func New(config Config, site Site) (*Gateway, error) {
 		config: config, edge: site.Edge, core: site.Core, network: site.Network, datapath: site.Datapath,
 		peers: map[netip.Addr]*peer{}, watched: map[rsvp.Flow]*peer{},
 	}
+	admission, links := engine.Admission(ingress{g}), map[int]engine.Link{}
+	if site.Policy != nil {
+		admission = site.Policy(admission)
+	}
+	for _, index := range slices.Concat(site.Edge, site.Core) {
+		link := site.Links[index]
+		link.Managed = g.isCore(index)
+		links[index] = link
+	}
 	g.engine = engine.New(engine.Config{
-		Network: egress{g}, Admission: ingress{g}, Notify: g.followPath, Rand: site.Rand, Refresh: config.Refresh,
+		Network: egress{g}, Admission: admission, Notify: g.followPath, Rand: site.Rand, Links: links,
+		Refresh: config.Refresh, NoReduction: !config.RefreshReduction, MaxFlows: config.MaxFlows,
 	})
 	return g, nil
 }
@@ -112,6 +126,9 @@ func (g *Gateway) Advance(now time.Duration) {
 		g.tick(now, t.Value)
 	}
 }
+
+// RoutesChanged has the flows follow their routes.
+func (g *Gateway) RoutesChanged(now time.Duration) { g.engine.RoutesChanged(now) }
 
 // Counters returns the counts so far.
 func (g *Gateway) Counters() Counters {

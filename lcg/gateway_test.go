@@ -46,9 +46,9 @@ func newDomain(t *testing.T, change func(*Config)) *domain {
 		}
 		d.gateways[i], d.Nodes[i] = g, g
 	}
-	d.sender = endpoint.New(d.Network(alice), rng, 0)
-	receiver := endpoint.New(d.Network(bob), rng, 0)
-	receiver.Listen(rsvptest.Flow(alice, bob, 0).Session(), nil)
+	d.sender = endpoint.New(engine.Config{Network: d.Network(alice), Rand: rng})
+	receiver := endpoint.New(engine.Config{Network: d.Network(bob), Rand: rng})
+	receiver.Listen(rsvptest.Flow(alice, bob, 0).Session())
 	d.Nodes[alice], d.Nodes[bob] = d.sender, receiver
 	return d
 }

@@ -13,10 +13,7 @@ import (
 // hear notes a packet from the core, and returns the peer that sent it, if any.
 func (g *Gateway) hear(now time.Duration, packet engine.Packet, reported bool) *peer {
 	m := packet.Message
-	addr := packet.Src
-	if hop, ok := rsvp.Find[rsvp.Hop](m); ok {
-		addr = hop.Addr
-	}
+	addr := packet.Neighbour()
 	_, classic := rsvp.Find[rsvp.Session](m)
 	path := m.Type == rsvp.Path && classic
 	p := g.peers[addr]

@@ -1,5 +1,7 @@
 package rsvp
 
+import "math"
+
 // Adspec is what the nodes on a path advertise, one fragment for each service
 // (RFC 2210 §3.3).
 type Adspec []Fragment
@@ -17,6 +19,36 @@ type Fragment struct {
 type Parameter struct {
 	ID, Flags uint8
 	Words     []uint32
+}
+
+// The general parameters of RFC 2215 §3.
+const (
+	ParameterHops      uint8 = 4
+	ParameterBandwidth uint8 = 6 // a float, in bytes per second; 0 is unknown
+	ParameterLatency   uint8 = 8 // in microseconds
+	ParameterMTU       uint8 = 10
+)
+
+// NewAdspec returns what a sender starts with: a path of no hops that offers controlled load.
+func NewAdspec() Adspec {
+	return Adspec{{Service: General, Parameters: []Parameter{
+		{ID: ParameterHops, Words: []uint32{0}},
+		{ID: ParameterBandwidth, Words: []uint32{math.Float32bits(float32(math.Inf(1)))}},
+		{ID: ParameterLatency, Words: []uint32{0}},
+		{ID: ParameterMTU, Words: []uint32{math.MaxUint16}},
+	}}, {Service: ControlledLoad}}
+}
+
+// General returns the word of a general parameter.
+func (a Adspec) General(id uint8) (word uint32, ok bool) {
+	for _, f := range a {
+		for _, p := range f.Parameters {
+			if f.Service == General && p.ID == id && len(p.Words) == 1 {
+				return p.Words[0], true
+			}
+		}
+	}
+	return 0, false
 }
 
 const breakBit = 0x80
@@ -59,11 +91,7 @@ func parseAdspec(b []byte) (adspec Adspec, ok bool) {
 		}
 		fragment := Fragment{Service: Service(f.id), Break: f.flags&breakBit != 0}
 		for _, p := range parameters {
-			words := make([]uint32, len(p.body)/4)
-			for i := range words {
-				words[i] = be.Uint32(p.body[4*i:])
-			}
-			fragment.Parameters = append(fragment.Parameters, Parameter{p.id, p.flags, words})
+			fragment.Parameters = append(fragment.Parameters, Parameter{p.id, p.flags, parseWords(p.body)})
 		}
 		adspec = append(adspec, fragment)
 	}

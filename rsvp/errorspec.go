@@ -32,6 +32,10 @@ func parseErrorSpec(addr netip.Addr, b []byte) (Object, bool) {
 
 func (e ErrorSpec) Error() string { return fmt.Sprintf("%v (at %v)", e.Fault, e.Node) }
 
+// Passing reports whether the error is only that path state is missing, which the
+// next refresh brings back.
+func (e ErrorSpec) Passing() bool { return e.Fault.Code == CodeNoPath || e.Fault.Code == CodeNoSender }
+
 // Unwrap returns the Fault, for errors.Is.
 func (e ErrorSpec) Unwrap() error { return e.Fault }
 
@@ -90,6 +94,9 @@ var (
 	ErrNoLoadReport       = Fault{CodeAdmission, organisation | 1}
 	ErrSurge              = Fault{CodeAdmission, organisation | 2}
 	ErrTableFull          = Fault{CodeAdmission, organisation | 3}
+	ErrNotAllowed         = Fault{CodePolicy, 3}
+	ErrOverQuota          = Fault{CodePolicy, 4}
+	ErrMulticast          = Fault{CodeSystem, organisation | 1}
 	ErrServiceUnsupported = Fault{CodeTrafficControl, 2}
 	ErrBadFlowspec        = Fault{CodeTrafficControl, 3}
 	ErrBadTspec           = Fault{CodeTrafficControl, 4}
@@ -101,6 +108,9 @@ var faultTexts = map[Fault]string{
 	ErrNoLoadReport:       "no recent load report for the path",
 	ErrSurge:              "too many new flows at once",
 	ErrTableFull:          "no room for more flows",
+	ErrNotAllowed:         "these hosts may not reserve",
+	ErrOverQuota:          "more than these hosts may reserve",
+	ErrMulticast:          "multicast sessions are not supported",
 	ErrServiceUnsupported: "service unsupported",
 	ErrBadFlowspec:        "bad flowspec",
 	ErrBadTspec:           "bad Tspec",

@@ -130,3 +130,11 @@ func appendWords(b []byte, words ...uint32) []byte {
 	}
 	return b
 }
+
+func parseWords(b []byte) []uint32 {
+	words := make([]uint32, len(b)/4)
+	for i := range words {
+		words[i] = be.Uint32(b[4*i:])
+	}
+	return words
+}

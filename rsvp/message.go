@@ -4,6 +4,7 @@
 package rsvp
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -15,21 +16,28 @@ import (
 // Type is a message type.
 type Type uint8
 
-// The message types of RFC 2205 §3.1.1, and Load with the KOM engine's number.
+// The message types of RFC 2205 §3.1.1, 2961 and 3097, and Load with the KOM engine's number.
 const (
-	Path     Type = 1
-	Resv     Type = 2
-	PathErr  Type = 3
-	ResvErr  Type = 4
-	PathTear Type = 5
-	ResvTear Type = 6
-	ResvConf Type = 7
-	Load     Type = 126
+	Path               Type = 1
+	Resv               Type = 2
+	PathErr            Type = 3
+	ResvErr            Type = 4
+	PathTear           Type = 5
+	ResvTear           Type = 6
+	ResvConf           Type = 7
+	Bundle             Type = 12
+	Ack                Type = 13
+	Srefresh           Type = 15
+	IntegrityChallenge Type = 25
+	IntegrityResponse  Type = 26
+	Load               Type = 126
 )
 
 var typeNames = map[Type]string{
 	Path: "Path", Resv: "Resv", PathErr: "PathErr", ResvErr: "ResvErr",
 	PathTear: "PathTear", ResvTear: "ResvTear", ResvConf: "ResvConf", Load: "Load",
+	Bundle: "Bundle", Ack: "Ack", Srefresh: "Srefresh", IntegrityChallenge: "IntegrityChallenge", IntegrityResponse: "IntegrityResponse",
+	10: "ResvTearConfirm", 20: "Hello", 21: "Notify",
 }
 
 func (t Type) String() string {
@@ -49,6 +57,8 @@ type Message struct {
 	Flags   uint8 // four bits
 	SendTTL uint8
 	Objects []Object
+	// Parts are the messages in a Bundle.
+	Parts []*Message
 }
 
 // Errors of Parse.
@@ -77,36 +87,53 @@ func Parse(data []byte) (*Message, error) {
 	if length < headerSize || length > len(data) {
 		return nil, malformed("length %d in a packet of %d bytes", length, len(data))
 	}
-	objects, err := parseObjects(data[headerSize:length])
-	if err != nil {
+	m := &Message{Type: Type(data[1]), Flags: data[0] & 0x0f, SendTTL: data[4], Objects: make([]Object, 0, 8)}
+	err := m.parseBody(data[headerSize:length])
+	switch {
+	case errors.Is(err, ErrMalformed):
 		return nil, err
-	}
-	m := &Message{Type: Type(data[1]), Flags: data[0] & 0x0f, SendTTL: data[4], Objects: objects}
 	// A checksum of zero means that none was sent (§3.1.1).
-	if be.Uint16(data[2:]) != 0 && iphdr.Checksum(data[:length]) != 0 {
+	case be.Uint16(data[2:]) != 0 && iphdr.Checksum(data[:length]) != 0:
 		return m, ErrChecksum
 	}
-	return m, nil
+	return m, err
 }
 
-func parseObjects(data []byte) ([]Object, error) {
-	objects := make([]Object, 0, 8)
+func (m *Message) parseBody(data []byte) error {
 	for len(data) > 0 {
 		if len(data) < 4 {
-			return nil, malformed("%d stray bytes at the end", len(data))
+			return malformed("%d stray bytes at the end", len(data))
 		}
 		length, kind := int(be.Uint16(data)), Kind{Class(data[2]), data[3]}
+		// Only INTEGRITY may come before a Bundle's parts (RFC 2961 §3.2).
+		if m.Type == Bundle && (data[0] != 0 || kind.Class != ClassIntegrity) {
+			return m.parseParts(data)
+		}
 		if length < 4 || length%4 != 0 || length > len(data) {
-			return nil, malformed("%v has length %d, with %d bytes left", kind, length, len(data))
+			return malformed("%v has length %d, with %d bytes left", kind, length, len(data))
 		}
 		object, ok := parseObject(kind, data[4:length])
 		if !ok {
-			return nil, malformed("%v cannot have length %d", kind, length)
+			return malformed("%v cannot have length %d", kind, length)
 		}
-		objects = append(objects, object)
+		m.Objects = append(m.Objects, object)
 		data = data[length:]
 	}
-	return objects, nil
+	return nil
+}
+
+func (m *Message) parseParts(data []byte) (checksumErr error) {
+	for len(data) > 0 {
+		if len(data) > 1 && Type(data[1]) == Bundle {
+			return malformed("a Bundle within a Bundle")
+		}
+		part, err := Parse(data)
+		if part == nil {
+			return err
+		}
+		m.Parts, data, checksumErr = append(m.Parts, part), data[be.Uint16(data[6:]):], cmp.Or(checksumErr, err)
+	}
+	return checksumErr
 }
 
 func malformed(format string, args ...any) error {
@@ -124,6 +151,12 @@ func (m *Message) AppendBinary(b []byte) ([]byte, error) {
 			return b[:start], fmt.Errorf("encode %v: %v is not a whole number of words", m.Type, kind)
 		}
 		be.PutUint16(b[at:], uint16(len(b)-at))
+	}
+	for _, part := range m.Parts {
+		var err error
+		if b, err = part.AppendBinary(b); err != nil {
+			return b[:start], err
+		}
 	}
 	encoded := b[start:]
 	if len(encoded) > math.MaxUint16 {
@@ -146,4 +179,15 @@ func Find[T Object](m *Message) (object T, ok bool) {
 		}
 	}
 	return object, ok
+}
+
+// Foreign reports whether the message is about a kind of session that this
+// package does not interpret, such as a tunnel of RSVP-TE.
+func (m *Message) Foreign() bool {
+	for _, o := range m.Objects {
+		if o, ok := o.(Opaque); ok && o.Class == ClassSession {
+			return true
+		}
+	}
+	return false
 }

@@ -23,8 +23,8 @@ func (k Kind) String() string { return fmt.Sprintf("%v (C-Type %d)", k.Class, k.
 // Class is an object class.
 type Class uint8
 
-// The classes of RFC 2205 Appendix A, and LOAD_REPORT from the vendor-private
-// range of RFC 3936 §2.2.
+// The classes of RFC 2205 Appendix A, 2961 and 2747, and LOAD_REPORT from the
+// vendor-private range of RFC 3936 §2.2.
 const (
 	ClassNull           Class = 0
 	ClassSession        Class = 1
@@ -41,6 +41,10 @@ const (
 	ClassAdspec         Class = 13
 	ClassPolicyData     Class = 14
 	ClassResvConfirm    Class = 15
+	ClassMessageID      Class = 23
+	ClassMessageAck     Class = 24
+	ClassMessageList    Class = 25
+	ClassChallenge      Class = 64
 	ClassLoadReport     Class = 188
 )
 
@@ -49,7 +53,8 @@ var classNames = map[Class]string{
 	ClassTimeValues: "TIME_VALUES", ClassErrorSpec: "ERROR_SPEC", ClassScope: "SCOPE", ClassStyle: "STYLE",
 	ClassFlowspec: "FLOWSPEC", ClassFilterSpec: "FILTER_SPEC", ClassSenderTemplate: "SENDER_TEMPLATE",
 	ClassSenderTspec: "SENDER_TSPEC", ClassAdspec: "ADSPEC", ClassPolicyData: "POLICY_DATA",
-	ClassResvConfirm: "RESV_CONFIRM", ClassLoadReport: "LOAD_REPORT",
+	ClassResvConfirm: "RESV_CONFIRM", ClassLoadReport: "LOAD_REPORT", ClassChallenge: "CHALLENGE",
+	ClassMessageID: "MESSAGE_ID", ClassMessageAck: "MESSAGE_ID_ACK", ClassMessageList: "MESSAGE_ID_LIST",
 }
 
 func (c Class) String() string {
@@ -91,6 +96,12 @@ func parseObject(kind Kind, body []byte) (Object, bool) {
 		return parseTimeValues(body)
 	case Kind{ClassStyle, 1}:
 		return parseStyle(body)
+	case Kind{ClassMessageID, 1}, Kind{ClassMessageAck, 1}, Kind{ClassMessageAck, 2}, Kind{ClassMessageList, 1}:
+		return parseReduction(kind, body)
+	case Kind{ClassIntegrity, 1}:
+		return parseIntegrity(body)
+	case Kind{ClassChallenge, 1}:
+		return parseChallenge(body)
 	case Kind{ClassSenderTspec, cTypeIntServ}:
 		object, understood = parseSenderTspec(body)
 	case Kind{ClassFlowspec, cTypeIntServ}:

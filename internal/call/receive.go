@@ -1,12 +1,12 @@
 package call
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"maps"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -15,7 +15,7 @@ import (
 	"github.com/loadgate/loadgate/internal/iphdr"
 	"github.com/loadgate/loadgate/internal/stream"
 	"github.com/loadgate/loadgate/rsvp"
-	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/rsvp/client"
 )
 
 const (
@@ -26,6 +26,9 @@ const (
 
 // Receive describes a receiver.
 type Receive struct {
+	RSVP client.Options
+	// Hold, if set, is the protocol of another program's flows, which are only reserved.
+	Hold uint8
 	// At may have the unspecified address, for all of this machine's.
 	At netip.AddrPort
 	// Reserve makes it answer senders with a request for what they announce.
@@ -43,51 +46,91 @@ type receiver struct {
 }
 
 // Run receives until the time is up or ctx ends.
-func (r Receive) Run(ctx context.Context, out io.Writer) (err error) {
-	data, err := stream.Listen(r.At)
-	if err != nil {
-		return err
-	}
-	defer data.Close()
+func (r Receive) Run(ctx context.Context, out io.Writer) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	state := &receiver{out: out, start: time.Now(), meters: map[netip.AddrPort]*meter{}}
+	if r.Hold == 0 {
+		data, err := stream.Listen(r.At)
+		if err != nil {
+			return err
+		}
+		defer data.Close()
+		go state.measure(data)
+	}
 	if r.Reserve {
-		session, openErr := openSession(func(error) { stop() })
-		if openErr != nil {
-			return openErr
+		c, err := client.Open(r.RSVP)
+		if err != nil {
+			return err
 		}
-		defer func() { err = errors.Join(err, session.close(session.endpoint.ReleaseAll)) }()
-		addrs, listErr := ownAddrs(r.At.Addr())
-		if listErr != nil {
-			return listErr
+		defer c.Close()
+		listener, err := c.Listen(rsvp.Session{Dst: r.At, Protocol: cmp.Or(r.Hold, iphdr.UDP)})
+		if err != nil {
+			return err
 		}
-		session.Do(func(time.Duration) {
-			for _, addr := range addrs {
-				session.endpoint.Listen(rsvp.Session{Dst: netip.AddrPortFrom(addr, r.At.Port()), Protocol: iphdr.UDP}, state.hear)
-			}
-		})
+		go state.answer(ctx, c, listener)
 	}
 	if r.Duration > 0 {
 		defer time.AfterFunc(r.Duration, stop).Stop()
 	}
 	state.locked(func() { fmt.Fprintln(out, "listening on", r.At) })
-	go state.measure(data)
 	state.report(ctx)
 	return nil
 }
 
-func ownAddrs(chosen netip.Addr) (addrs []netip.Addr, err error) {
-	if !chosen.IsUnspecified() {
-		return []netip.Addr{chosen}, nil
+// answer reserves what each sender announces. A flow's goroutine gets its changes.
+func (r *receiver) answer(ctx context.Context, c *client.Client, listener *client.Listener) {
+	flows := map[rsvp.Flow]chan rsvp.TokenBucket{}
+	for sender, err := listener.Next(ctx); err == nil; sender, err = listener.Next(ctx) {
+		r.locked(func() {
+			changes := flows[sender.Flow]
+			if changes == nil {
+				changes = make(chan rsvp.TokenBucket, 1)
+				flows[sender.Flow] = changes
+				go func() {
+					for again := true; again; {
+						r.follow(ctx, c, sender.Flow, changes)
+						r.locked(func() {
+							if again = len(changes) > 0; !again {
+								delete(flows, sender.Flow)
+							}
+						})
+					}
+				}()
+			}
+			select {
+			case <-changes: // only the latest counts
+			default:
+			}
+			changes <- sender.Tspec
+		})
 	}
-	all, err := net.InterfaceAddrs()
-	for _, a := range all {
-		if prefix, err := netip.ParsePrefix(a.String()); err == nil {
-			addrs = append(addrs, prefix.Addr())
+}
+
+// follow keeps one reservation in line with its sender until it ends.
+func (r *receiver) follow(ctx context.Context, c *client.Client, flow rsvp.Flow, changes <-chan rsvp.TokenBucket) {
+	tell := func(text string, err error) {
+		if _, fromNetwork := errors.AsType[rsvp.ErrorSpec](err); fromNetwork {
+			r.locked(func() { r.print(flow.Src, text+err.Error()) })
 		}
 	}
-	return addrs, err
+	tspec := <-changes
+	reservation, err := c.Reserve(ctx, flow, tspec)
+	for {
+		if tell("refused: ", err); err == nil {
+			r.locked(func() { r.print(flow.Src, "reserved "+tspec.Rate().Rounded()) })
+		}
+		if reservation == nil {
+			return
+		}
+		select {
+		case tspec = <-changes:
+			err = reservation.Change(ctx, tspec)
+		case <-reservation.Done():
+			tell("ended: ", reservation.Err())
+			return
+		}
+	}
 }
 
 func (r *receiver) locked(f func()) {
@@ -98,17 +141,6 @@ func (r *receiver) locked(f func()) {
 
 func (r *receiver) print(src netip.AddrPort, text string) {
 	fmt.Fprintf(r.out, "%5.1f s  %v  %s\n", time.Since(r.start).Seconds(), src, text)
-}
-
-func (r *receiver) hear(_ time.Duration, e engine.Event) {
-	r.locked(func() {
-		switch e.Kind {
-		case engine.Confirmed:
-			r.print(e.Flow.Src, "reserved "+e.Bucket.Rate().Rounded())
-		case engine.ResvFailed:
-			r.print(e.Flow.Src, "refused: "+e.Error.Error())
-		}
-	})
 }
 
 func (r *receiver) measure(data *stream.Receiver) {

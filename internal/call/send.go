@@ -1,3 +1,5 @@
+// Package call is the work behind the send and receive commands: one program's
+// reservations, with measured traffic over them.
 package call
 
 import (
@@ -6,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net"
 	"net/netip"
 	"time"
@@ -14,12 +17,17 @@ import (
 	"github.com/loadgate/loadgate/internal/clock"
 	"github.com/loadgate/loadgate/internal/stream"
 	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/client"
 	"github.com/loadgate/loadgate/units"
 )
 
 // Send describes a flow at a constant rate.
 type Send struct {
-	To   netip.AddrPort
+	RSVP client.Options
+	// From may leave its address or its port to be chosen.
+	From, To netip.AddrPort
+	// Hold, if set, is the protocol of another program's flow, which is only reserved.
+	Hold uint8
 	Rate units.Rate
 	// Reserve and Burst are the token bucket; a Reserve of 0 asks for nothing.
 	Reserve       units.Rate
@@ -33,36 +41,45 @@ type Send struct {
 // ErrNotCarried means that the flow was refused or cut off. The reason has been printed.
 var ErrNotCarried = errors.New("the flow was not carried")
 
-// caller turns the endpoint's callbacks into a channel and a context.
-type caller struct {
-	admitted chan struct{}
-	fail     context.CancelCauseFunc
-}
-
-func (c caller) Admitted(time.Duration)               { close(c.admitted) }
-func (c caller) Failed(_ time.Duration, reason error) { c.fail(reason) }
-
 // Run asks for the reservation, sends, and tears the reservation down.
-func (s Send) Run(interrupted context.Context, out io.Writer) error {
-	sender, err := s.dial()
-	if err != nil {
+func (s Send) Run(interrupted context.Context, out io.Writer) (err error) {
+	flow := rsvp.Flow{Dst: s.To, Protocol: s.Hold}
+	if flow.Src, err = s.source(); err != nil {
 		return err
 	}
-	defer sender.Close()
-	ctx, fail := context.WithCancelCause(interrupted)
-	defer fail(nil)
+	var data *stream.Sender
+	if s.Hold == 0 {
+		if data, err = stream.Dial(flow.Src, s.To, s.DSCP, s.ECN); err != nil {
+			return err
+		}
+		defer data.Close()
+		flow = data.Flow()
+	}
+	ctx, end := context.WithCancelCause(interrupted)
+	defer end(nil)
 	if s.Reserve > 0 {
-		session, err := openSession(fail)
+		c, err := client.Open(s.RSVP)
 		if err != nil {
 			return err
 		}
-		defer session.close(func(now time.Duration) { session.endpoint.HangUp(now, sender.Flow()) }) // a broken socket has gone to fail
-		if err := s.reserve(ctx, session, sender, caller{make(chan struct{}), fail}, out); err != nil {
+		defer c.Close()
+		sender, err := s.reserve(ctx, c, flow, out)
+		if err != nil {
 			return err
 		}
+		go func() {
+			<-sender.Done()
+			end(sender.Err())
+		}()
 	}
-	packets, elapsed, err := s.pace(ctx, sender)
-	fmt.Fprintf(out, "sent %d packets in %.1f s\n", packets, elapsed.Seconds())
+	if data == nil {
+		wait(ctx, s.Duration)
+	} else {
+		var packets int
+		var elapsed time.Duration
+		packets, elapsed, err = s.pace(ctx, data)
+		fmt.Fprintf(out, "sent %d packets in %.1f s\n", packets, elapsed.Seconds())
+	}
 	if err == nil && ctx.Err() != nil && interrupted.Err() == nil {
 		fmt.Fprintln(out, "ended:", context.Cause(ctx))
 		return ErrNotCarried
@@ -70,38 +87,48 @@ func (s Send) Run(interrupted context.Context, out io.Writer) error {
 	return err
 }
 
-// dial binds to the address that the route to the receiver leaves from.
-func (s Send) dial() (*stream.Sender, error) {
+// wait returns when ctx ends, or after d unless that is 0.
+func wait(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(cmp.Or(d, math.MaxInt64)):
+	}
+}
+
+// source fills in the address that the route to the receiver leaves from.
+func (s Send) source() (netip.AddrPort, error) {
+	if addr := s.From.Addr(); addr.IsValid() && !addr.IsUnspecified() {
+		return s.From, nil
+	}
 	probe, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(s.To))
 	if err != nil {
-		return nil, fmt.Errorf("find the way to %v: %w", s.To.Addr(), err)
+		return s.From, fmt.Errorf("find the way to %v: %w", s.To.Addr(), err)
 	}
 	defer probe.Close()
 	local, _ := probe.LocalAddr().(*net.UDPAddr)
-	return stream.Dial(netip.AddrPortFrom(local.AddrPort().Addr().Unmap(), 0), s.To, s.DSCP, s.ECN)
+	return netip.AddrPortFrom(local.AddrPort().Addr().Unmap(), s.From.Port()), nil
 }
 
-func (s Send) reserve(ctx context.Context, session *session, sender *stream.Sender, c caller, out io.Writer) (err error) {
+func (s Send) reserve(ctx context.Context, c *client.Client, flow rsvp.Flow, out io.Writer) (*client.Sender, error) {
 	asked := time.Now()
-	session.Do(func(now time.Duration) {
-		err = session.endpoint.Call(now, sender.Flow(), stream.Tspec(s.Reserve, s.Burst, s.Packet), c)
-	})
-	if err != nil {
-		return err
-	}
-	select {
-	case <-c.admitted:
-		fmt.Fprintf(out, "admitted: %s for %v, in %.1f ms\n", s.Reserve.Rounded(), sender.Flow(), 1e3*time.Since(asked).Seconds())
-		return nil
-	case <-time.After(s.Timeout):
+	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
+	defer cancel()
+	sender, err := c.Announce(ctx, flow, stream.Tspec(s.Reserve, s.Burst, s.Packet))
+	switch _, refused := errors.AsType[rsvp.ErrorSpec](err); {
+	case err == nil:
+		fmt.Fprintf(out, "admitted: %s for %v, in %.1f ms\n", sender.Reserved().Rate().Rounded(), flow, 1e3*time.Since(asked).Seconds())
+		return sender, nil
+	case refused:
+		fmt.Fprintln(out, "refused:", err)
+	case errors.Is(err, context.DeadlineExceeded):
 		fmt.Fprintf(out, "no answer in %v: is \"loadgate receive\" running at %v, and is there a route back?\n", s.Timeout, s.To)
-	case <-ctx.Done():
-		if _, refused := errors.AsType[rsvp.ErrorSpec](context.Cause(ctx)); !refused {
-			return fmt.Errorf("no answer yet: %w", context.Cause(ctx))
+		if c.OverUDP() {
+			fmt.Fprintln(out, "RSVP went over UDP, so the first hop must be a gateway or a router; name it with --router, or run as root.")
 		}
-		fmt.Fprintln(out, "refused:", context.Cause(ctx))
+	default:
+		return nil, err
 	}
-	return ErrNotCarried
+	return nil, ErrNotCarried
 }
 
 func (s Send) pace(ctx context.Context, sender *stream.Sender) (packets int, elapsed time.Duration, err error) {

@@ -54,6 +54,9 @@ func Recognise(head []byte) bool {
 	return false
 }
 
+// ErrNotCapture is for a file of another kind.
+var ErrNotCapture = errors.New("not a pcap or pcapng file")
+
 // NewReader reads the file's header.
 func NewReader(file io.Reader) (*Reader, error) {
 	in := bufio.NewReader(file)
@@ -69,7 +72,7 @@ func NewReader(file io.Reader) (*Reader, error) {
 	}
 	r, err := pcapgo.NewReader(in)
 	if err != nil {
-		return nil, fmt.Errorf("not a pcap or pcapng file: %w", err)
+		return nil, fmt.Errorf("%w: %v", ErrNotCapture, err) //nolint:errorlint // it may be io.EOF, which would pass for the end
 	}
 	r.SetSnaplen(maxFrame)
 	return &Reader{read: r.ZeroCopyReadPacketData, link: func(gopacket.CaptureInfo) layers.LinkType { return r.LinkType() }}, nil

@@ -29,21 +29,25 @@ type Daemon struct {
 	// Socket is the control socket; empty means the default.
 	Socket   string   `toml:"socket,omitempty"`
 	Datapath Datapath `toml:"datapath"`
-	// Links are keyed by interface name.
-	Links map[string]*Link `toml:"link,omitempty"`
 }
+
+// Links are keyed by interface name.
+type Links map[string]*Link
 
 // ControlSocket returns Socket.
 func (d *Daemon) ControlSocket() string { return d.Socket }
 
 func (d *Daemon) validate() error {
 	d.Datapath = cmp.Or(d.Datapath, Auto)
-	err := cmp.Or(
+	return cmp.Or(
 		d.Datapath.Validate(),
 		setting.Require(len(d.Socket) < 104, "socket", "is too long; a socket's path has at most 103 bytes"),
 	)
-	for _, name := range slices.Sorted(maps.Keys(d.Links)) {
-		err = cmp.Or(err, checkInterface("link."+name, name), setting.Within("link."+name, d.Links[name].Validate()))
+}
+
+func (links Links) validate() (err error) {
+	for _, name := range slices.Sorted(maps.Keys(links)) {
+		err = cmp.Or(err, checkInterface("link."+name, name), setting.Within("link."+name, links[name].Validate()))
 	}
 	return err
 }
@@ -58,6 +62,7 @@ type Node struct {
 	// DSCP, if set, is the only class that is marked.
 	DSCP *uint8 `toml:"dscp"`
 	Daemon
+	Links Links `toml:"link"`
 }
 
 // Validate checks the file, and writes out every default.
@@ -65,7 +70,7 @@ func (n *Node) Validate() error {
 	return cmp.Or(
 		setting.Require(len(n.Links) > 0, "link", "is missing; add a table such as [link.eth1] with rate = \"10Mbit\""),
 		setting.DSCP(n.DSCP),
-		n.validate(),
+		n.validate(), n.Links.validate(),
 	)
 }
 
@@ -74,11 +79,13 @@ type Gateway struct {
 	Edge []string `toml:"edge"`
 	Core []string `toml:"core"`
 	Daemon
+	RSVP
+	Links   Links      `toml:"link,omitempty"`
 	Control lcg.Config `toml:"control"`
 }
 
 // NewGateway returns the defaults.
-func NewGateway() *Gateway { return &Gateway{Control: lcg.DefaultConfig()} }
+func NewGateway() *Gateway { return &Gateway{RSVP: defaultRSVP, Control: lcg.DefaultConfig()} }
 
 // Validate checks the file, and writes out every default.
 func (g *Gateway) Validate() error {
@@ -95,5 +102,7 @@ func (g *Gateway) Validate() error {
 		err = cmp.Or(err, checkInterface(key, name),
 			setting.Require(slices.Index(all, name) == i, key, "%q is listed twice; an interface is either edge or core", name))
 	}
-	return cmp.Or(err, setting.Within("control", g.Control.Validate()), g.validate())
+	return cmp.Or(err, setting.Within("control", g.Control.Validate()),
+		setting.Require(g.Control.Admission != lcg.IntServ, "control.admission", "is \"intserv\", which is for scenarios; here, run \"loadgate router\""),
+		g.Daemon.validate(), g.RSVP.validate(), g.Links.validate())
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/internal/intserv"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
@@ -27,6 +28,7 @@ type Status struct {
 	// Lost counts the packets dropped because the data path did not keep up.
 	Lost      uint64              `json:"lost"`
 	Gateway   *lcg.Counters       `json:"gateway,omitempty"`
+	Router    *intserv.Counters   `json:"router,omitempty"`
 	Transport *transport.Counters `json:"transport,omitempty"`
 
 	Sessions []Session `json:"sessions,omitzero"`
@@ -38,7 +40,9 @@ type Status struct {
 type Session struct {
 	rsvp.Flow
 	// State is "announced", "waiting" or "reserved".
-	State       string     `json:"state"`
+	State string `json:"state"`
+	// Style is "FF", "SE" or "WF" once it is reserved. The last two share their rate and their counts.
+	Style       string     `json:"style,omitempty"`
 	PrevHop     netip.Addr `json:"prev_hop"`
 	NextHop     netip.Addr `json:"next_hop,omitzero"`
 	SenderBps   int64      `json:"sender_bps"`

@@ -2,25 +2,31 @@ package daemon
 
 import (
 	"cmp"
+	"iter"
 	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/internal/clock"
 	"github.com/loadgate/loadgate/internal/control"
 	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
 )
 
 func (d *daemon) status(r control.Request) control.Status {
-	s := control.Status{Role: d.role, Datapath: string(d.pathName), Uptime: clock.Now()}
+	s := control.Status{Role: d.role, Datapath: d.pathName, Uptime: clock.Now()}
 	if r.Queues {
-		s.Queues = d.queues(r.ResetPeaks)
+		s.Queues = d.queueStates(r.ResetPeaks)
 	}
-	if s.Lost = d.path.Lost(); d.gateway == nil {
+	if d.queues != nil {
+		s.Lost = d.queues.Lost()
+	}
+	if d.driver == nil {
 		return s
 	}
 	d.driver.Do(func(now time.Duration) {
-		s.Gateway, s.Transport = new(d.gateway.Counters()), new(d.conn.Counters())
-		if r.Peers {
+		if s.Transport = new(d.conn.Counters()); d.router != nil {
+			s.Router = new(d.router.Counters())
+		} else if s.Gateway = new(d.gateway.Counters()); r.Peers {
 			s.Peers = d.peers(now)
 		}
 		if r.Sessions {
@@ -33,13 +39,12 @@ func (d *daemon) status(r control.Request) control.Status {
 	return s
 }
 
-func (d *daemon) queues(resetPeaks bool) []control.Queue {
+func (d *daemon) queueStates(resetPeaks bool) []control.Queue {
 	queues := []control.Queue{}
-	for i, link := range d.plan.Links {
-		name := link.Interface.Name
+	for i, link := range d.links {
 		queues = append(queues, control.Queue{
-			Interface: name, Scheme: d.config.Links[name].Scheme(),
-			RateBps: int64(link.Rate), BufferBytes: int64(link.Buffer), Counters: d.path.Queue(i, resetPeaks),
+			Interface: link.Interface.Name, Scheme: link.scheme,
+			RateBps: int64(link.Rate), BufferBytes: int64(link.Buffer), Counters: d.queues.Queue(i, resetPeaks),
 		})
 	}
 	return queues
@@ -61,14 +66,23 @@ func reportOf(r rsvp.LoadReport) control.Report {
 	return control.Report{Packets: r.Packets, Marks: r.Marks, Bytes: int64(r.Bytes), Interval: r.Interval, Hops: r.Hops}
 }
 
+func (d *daemon) flows() iter.Seq[engine.FlowState] {
+	if d.router != nil {
+		return d.router.Flows()
+	}
+	return d.gateway.Flows()
+}
+
 func (d *daemon) sessions() []control.Session {
 	sessions := []control.Session{}
-	for f := range d.gateway.Flows() {
+	for f := range d.flows() {
 		s := control.Session{Flow: f.Flow, State: "announced", PrevHop: f.PrevHop, SenderBps: int64(f.Tspec.Rate())}
 		if r := f.Reservation; r != nil {
-			usage := d.path.Gateway().Usage(f.Flow)
-			s.State, s.NextHop, s.ReservedBps = "reserved", r.NextHop, int64(r.Bucket.Rate())
-			s.ConformingBytes, s.ExcessBytes = int64(usage.Conforming), int64(usage.Excess)
+			s.State, s.Style, s.NextHop, s.ReservedBps = "reserved", f.Style.String(), r.NextHop, int64(r.Bucket.Rate())
+			if d.gateway != nil {
+				usage := d.table.Usage(f.Flow)
+				s.ConformingBytes, s.ExcessBytes = int64(usage.Conforming), int64(usage.Excess)
+			}
 		} else if f.Waiting {
 			s.State = "waiting"
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/loadgate/loadgate/internal/config"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/bpf"
+	"github.com/loadgate/loadgate/internal/datapath/htb"
 	"github.com/loadgate/loadgate/internal/datapath/nfqueue"
 	"github.com/loadgate/loadgate/internal/netdev"
 )
@@ -38,6 +39,8 @@ func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, co
 	path, err := nfqueue.Open(plan)
 	return path, config.NFQueue, err
 }
+
+var openHTB = htb.Open
 
 // checkForwarding matters more than it seems: the kernel hands over a Path in
 // transit only if it would have forwarded it.

@@ -31,17 +31,22 @@ type Link struct {
 	Marker aqm.Marker
 }
 
-// Path is a data path that has been installed.
-type Path interface {
-	// Run handles packets until ctx ends.
+// Queues are the links of a data path that has been installed. Queue and Lost
+// may be called at any time.
+type Queues interface {
+	// Run does the data path's work until ctx ends.
 	Run(ctx context.Context) error
-	// Gateway is for one goroutine at a time. That may be while Run runs, as may
-	// any call of Queue and Lost.
-	Gateway() lcg.Datapath
-	// Queue returns the counters of the Plan's link i.
+	// Queue returns the counters of link i.
 	Queue(i int, resetPeak bool) fifo.Counters
 	// Lost counts the packets dropped because the data path did not keep up.
 	Lost() uint64
 	// Close removes all that was installed.
 	Close() error
+}
+
+// Path is a data path that has carried out a Plan.
+type Path interface {
+	Queues
+	// Gateway is for one goroutine at a time, also while Run runs.
+	Gateway() lcg.Datapath
 }

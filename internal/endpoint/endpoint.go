@@ -1,10 +1,9 @@
-// Package endpoint is the host's side of a reservation: it places calls as a
+// Package endpoint is a lab host's side of a reservation: it places calls as a
 // sender, and answers them as a receiver. It is driven like an engine.Engine.
 package endpoint
 
 import (
 	"errors"
-	"math/rand/v2"
 	"time"
 
 	"github.com/loadgate/loadgate/rsvp"
@@ -22,15 +21,11 @@ type Caller interface {
 	Failed(now time.Duration, reason error)
 }
 
-// Listener hears of the flows to a session.
-type Listener func(now time.Duration, e engine.Event)
-
-// Endpoint is one program's RSVP. Others may share its host, so it ignores
-// messages about flows that are not its own.
+// Endpoint is a host's RSVP.
 type Endpoint struct {
 	*engine.Engine
 	calls     map[rsvp.Flow]*call
-	listeners map[rsvp.Session]Listener
+	listening map[rsvp.Session]bool
 	events    []engine.Event
 }
 
@@ -39,13 +34,12 @@ type call struct {
 	admitted bool
 }
 
-// New returns an Endpoint. A refresh of zero means the default.
-func New(network engine.Network, rng *rand.Rand, refresh time.Duration) *Endpoint {
-	e := &Endpoint{calls: map[rsvp.Flow]*call{}, listeners: map[rsvp.Session]Listener{}}
-	e.Engine = engine.New(engine.Config{
-		Network: network, Rand: rng, Refresh: refresh,
-		Notify: func(_ time.Duration, event engine.Event) { e.events = append(e.events, event) },
-	})
+// New returns an Endpoint. It sets the config's Notify and Listens.
+func New(config engine.Config) *Endpoint {
+	e := &Endpoint{calls: map[rsvp.Flow]*call{}, listening: map[rsvp.Session]bool{}}
+	config.Notify = func(_ time.Duration, event engine.Event) { e.events = append(e.events, event) }
+	config.Listens = func(s rsvp.Session) bool { return e.listening[s] }
+	e.Engine = engine.New(config)
 	return e
 }
 
@@ -67,49 +61,18 @@ func (e *Endpoint) HangUp(now time.Duration, flow rsvp.Flow) {
 }
 
 // Listen reserves for every sender to a session what that sender announces.
-// The listener may be nil.
-func (e *Endpoint) Listen(session rsvp.Session, listener Listener) { e.listeners[session] = listener }
-
-// ReleaseAll tears down the reservations made for the senders.
-func (e *Endpoint) ReleaseAll(now time.Duration) {
-	for f := range e.Flows() {
-		e.Release(now, f.Flow)
-	}
-}
+func (e *Endpoint) Listen(session rsvp.Session) { e.listening[session] = true }
 
 // Receive handles a packet from the network.
 func (e *Endpoint) Receive(now time.Duration, p engine.Packet) {
-	if e.owns(p.Message) {
-		e.Engine.Receive(now, p)
-		e.dispatch(now)
-	}
+	e.Engine.Receive(now, p)
+	e.dispatch(now)
 }
 
 // Advance does what is due.
 func (e *Endpoint) Advance(now time.Duration) {
 	e.Engine.Advance(now)
 	e.dispatch(now)
-}
-
-func (e *Endpoint) owns(m *rsvp.Message) bool {
-	session, _ := rsvp.Find[rsvp.Session](m)
-	session.Flags = 0
-	switch m.Type {
-	case rsvp.Path, rsvp.PathTear, rsvp.ResvErr, rsvp.ResvConf:
-		_, listening := e.listeners[session]
-		return listening
-	}
-	for _, o := range m.Objects {
-		switch o := o.(type) {
-		case rsvp.FilterSpec:
-			if e.calls[session.From(o.Src)] != nil {
-				return true
-			}
-		case rsvp.SenderTemplate:
-			return e.calls[session.From(o.Src)] != nil
-		}
-	}
-	return false
 }
 
 // dispatch acts on the events once the engine has returned.
@@ -145,18 +108,9 @@ func (e *Endpoint) asReceiver(now time.Duration, event engine.Event) {
 		if err := e.Reserve(now, event.Flow, event.Bucket, true); errors.Is(err, rsvp.ErrBadFlowspec) {
 			e.TellSender(now, event.Flow, rsvp.ErrorSpec{Node: event.Flow.Dst.Addr(), Fault: rsvp.ErrBadTspec})
 		}
-	case event.Kind == engine.ResvFailed && final(event.Error):
+	case event.Kind == engine.ResvFailed && event.Error.Flags&rsvp.InPlace == 0 && !event.Error.Passing():
 		e.TellSender(now, event.Flow, event.Error)
 		// Otherwise a refresh could be admitted with nobody left to use it.
 		e.Release(now, event.Flow)
 	}
-	if listener := e.listeners[event.Flow.Session()]; listener != nil {
-		listener(now, event)
-	}
-}
-
-// final reports whether an error leaves the flow with no reservation and no
-// hope of one. Missing path state comes back with the next refresh.
-func final(spec rsvp.ErrorSpec) bool {
-	return spec.Flags&rsvp.InPlace == 0 && spec.Fault.Code != rsvp.CodeNoPath && spec.Fault.Code != rsvp.CodeNoSender
 }

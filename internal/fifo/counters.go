@@ -32,7 +32,8 @@ type Volume struct {
 	Bytes   uint64 `json:"bytes"`
 }
 
-func (v *Volume) add(size units.Size) {
+// Add counts a packet.
+func (v *Volume) Add(size units.Size) {
 	v.Packets++
 	v.Bytes += uint64(size)
 }

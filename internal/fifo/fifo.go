@@ -92,9 +92,9 @@ func (q *Queue) drain(now time.Duration) {
 		w := q.waiting[q.head]
 		size := units.Size(w.size)
 		q.bytes -= size
-		q.counters.Carried.add(size)
+		q.counters.Carried.Add(size)
 		if w.ecn.Capable() {
-			q.counters.Reserved.add(size)
+			q.counters.Reserved.Add(size)
 		}
 	}
 	if q.head > len(q.waiting)/2 {

@@ -24,6 +24,8 @@ type Header struct {
 	TTL      uint8
 	DSCP     uint8
 	ECN      ecn.Codepoint
+	// Payload follows the IP headers. It is nil for a fragment of IPv4.
+	Payload []byte
 }
 
 var be = binary.BigEndian
@@ -56,7 +58,7 @@ func Parse(packet []byte) (h Header, ok bool) {
 		srcPort, dstPort = be.Uint16(payload), be.Uint16(payload[2:])
 	}
 	h.Src, h.Dst = netip.AddrPortFrom(src, srcPort), netip.AddrPortFrom(dst, dstPort)
-	h.DSCP, h.ECN = class>>2, ecn.Codepoint(class&0b11)
+	h.DSCP, h.ECN, h.Payload = class>>2, ecn.Codepoint(class&0b11), payload
 	return h, true
 }
 

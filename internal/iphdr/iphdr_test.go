@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/hex"
 	"net/netip"
+	"reflect"
 	"testing"
 
 	"github.com/loadgate/loadgate/ecn"
@@ -32,8 +33,9 @@ var packets = []struct {
 func TestParse(t *testing.T) {
 	for _, p := range packets {
 		raw, _ := hex.DecodeString(p.hex)
-		want := Header{netip.MustParseAddrPort(p.src), netip.MustParseAddrPort(p.dst), p.protocol, 63, 46, ecn.ECT0}
-		if got, ok := Parse(raw); !ok || got != want {
+		got, ok := Parse(raw)
+		want := Header{netip.MustParseAddrPort(p.src), netip.MustParseAddrPort(p.dst), p.protocol, 63, 46, ecn.ECT0, got.Payload}
+		if !ok || !reflect.DeepEqual(got, want) || want.Src.Port() != 0 && hex.EncodeToString(got.Payload) != ports {
 			t.Errorf("%s: got %+v, %v; want %+v", p.name, got, ok, want)
 		}
 	}
@@ -66,7 +68,7 @@ func FuzzSetECN(f *testing.F) {
 		}
 		want.ECN = ecn.Codepoint(bits & 0b11)
 		SetECN(raw, want.ECN)
-		if got, _ := Parse(raw); got != want {
+		if got, _ := Parse(raw); !reflect.DeepEqual(got, want) {
 			t.Errorf("got %+v, want %+v", got, want)
 		}
 		if header != nil && Checksum(header) != 0 {

@@ -1,6 +1,7 @@
 package mmsg
 
 import (
+	"net/netip"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -15,18 +16,19 @@ type header struct {
 type Batch struct {
 	headers       []header
 	data, control [][]byte
+	from          []unix.RawSockaddrInet6
 }
 
 // NewBatch returns room for n datagrams, each with its control messages.
 func NewBatch(n, size, controlSize int) *Batch {
-	b := &Batch{headers: make([]header, n), data: make([][]byte, n), control: make([][]byte, n)}
+	b := &Batch{headers: make([]header, n), data: make([][]byte, n), control: make([][]byte, n), from: make([]unix.RawSockaddrInet6, n)}
 	for i := range n {
 		b.data[i], b.control[i] = make([]byte, size), make([]byte, controlSize)
 		vector := &unix.Iovec{Base: &b.data[i][0]}
 		vector.SetLen(size)
 		b.headers[i].Iov, b.headers[i].Control = vector, unsafe.SliceData(b.control[i])
+		b.headers[i].Name = (*byte)(unsafe.Pointer(&b.from[i]))
 		b.headers[i].SetIovlen(1)
-		b.headers[i].SetControllen(controlSize)
 	}
 	return b
 }
@@ -37,6 +39,7 @@ func (b *Batch) Len() int { return len(b.headers) }
 // Read takes what is waiting on a socket, and never blocks.
 func (b *Batch) Read(fd uintptr) (n int, errno unix.Errno) {
 	for i := range b.headers {
+		b.headers[i].Namelen = unix.SizeofSockaddrInet6
 		b.headers[i].SetControllen(len(b.control[i]))
 	}
 	count, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, fd,
@@ -49,6 +52,9 @@ func (b *Batch) Read(fd uintptr) (n int, errno unix.Errno) {
 
 // Data returns datagram i.
 func (b *Batch) Data(i int) []byte { return b.data[i][:b.headers[i].length] }
+
+// From6 returns the sender of datagram i of an IPv6 socket.
+func (b *Batch) From6(i int) netip.Addr { return netip.AddrFrom16(b.from[i].Addr) }
 
 // Control returns the control messages of datagram i.
 func (b *Batch) Control(i int) []byte { return b.control[i][:b.headers[i].Controllen] }

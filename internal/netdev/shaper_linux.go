@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/internal/fifo"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -19,7 +20,8 @@ import (
 const (
 	tcaKind, tcaOptions, tcaStats2, tcaStab = 1, 2, 7, 8
 	tbfParms, tbfRate64, tbfBurst           = 1, 4, 6
-	stabBase, statsQueue                    = 1, 3
+	stabBase                                = 1
+	statsBasic, statsQueue, statsPackets64  = 1, 3, 8
 	rootParent                              = 0xffffffff
 	linkLayerEthernet                       = 1
 	tcmsgSize                               = 20
@@ -45,6 +47,8 @@ func Burst(iface net.Interface, rate units.Rate) units.Size {
 
 // ShaperStats are the kernel's figures.
 type ShaperStats struct {
+	Sent fifo.Volume
+	// Packets and Backlog are what waits.
 	Packets uint32
 	Backlog units.Size
 	Drops   uint32
@@ -99,12 +103,7 @@ func (s *Shaper) install(link aqm.Link) error {
 		stab.Bytes(stabBase, spec)
 		return nil
 	})
-	data, err := attrs.Encode()
-	if err != nil {
-		return err
-	}
-	_, err = s.execute(unix.RTM_NEWQDISC, netlink.Acknowledge|netlink.Create|netlink.Replace, ownHandle, data)
-	return err
+	return s.change(unix.RTM_NEWQDISC, create|netlink.Replace, ownRoot, attrs)
 }
 
 // LinkHeaderSize returns the size of the header in front of IP on an interface.
@@ -115,12 +114,14 @@ func LinkHeaderSize(iface net.Interface) int {
 	return 0
 }
 
-func (s *Shaper) execute(kind netlink.HeaderType, flags netlink.HeaderFlags, handle uint32, attrs []byte) ([]netlink.Message, error) {
-	tcmsg := make([]byte, tcmsgSize, tcmsgSize+len(attrs))
-	native.PutUint32(tcmsg[4:], uint32(s.iface.Index))
-	native.PutUint32(tcmsg[8:], handle)
-	native.PutUint32(tcmsg[12:], rootParent)
-	return s.conn.Execute(netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: append(tcmsg, attrs...)})
+// tcmsg says which qdisc, class or filter a message is about.
+type tcmsg struct{ handle, parent, info uint32 }
+
+var ownRoot = tcmsg{handle: ownHandle, parent: rootParent}
+
+func (s *Shaper) execute(kind netlink.HeaderType, flags netlink.HeaderFlags, at tcmsg, attrs []byte) ([]netlink.Message, error) {
+	data := append(words(0, uint32(s.iface.Index), at.handle, at.parent, at.info), attrs...)
+	return s.conn.Execute(netlink.Message{Header: netlink.Header{Type: kind, Flags: netlink.Request | flags}, Data: data})
 }
 
 type qdisc struct {
@@ -129,10 +130,12 @@ type qdisc struct {
 	stats  ShaperStats
 }
 
-// root asks for the root qdisc alone, so that others cannot get in the way.
-func (s *Shaper) root() (q qdisc, err error) {
+func (s *Shaper) root() (qdisc, error) { return s.qdiscAt(rootParent) }
+
+// qdiscAt asks for one qdisc alone, so that others cannot get in the way.
+func (s *Shaper) qdiscAt(parent uint32) (q qdisc, err error) {
 	// The kernel describes no built-in qdisc, so only the acknowledgement is sure to come.
-	replies, err := s.execute(unix.RTM_GETQDISC, netlink.Echo|netlink.Acknowledge, 0, nil)
+	replies, err := s.execute(unix.RTM_GETQDISC, netlink.Echo|netlink.Acknowledge, tcmsg{parent: parent}, nil)
 	if err != nil || replies[0].Header.Type != unix.RTM_NEWQDISC {
 		return q, err
 	}
@@ -157,7 +160,12 @@ func (s *Shaper) root() (q qdisc, err error) {
 
 func (s *ShaperStats) decode(attrs *netlink.AttributeDecoder) error {
 	for attrs.Next() {
-		if b := attrs.Bytes(); attrs.Type() == statsQueue && len(b) >= 12 { // struct gnet_stats_queue
+		switch b := attrs.Bytes(); {
+		case attrs.Type() == statsBasic && len(b) >= 12: // struct gnet_stats_basic
+			s.Sent = fifo.Volume{Bytes: native.Uint64(b), Packets: uint64(native.Uint32(b[8:]))}
+		case attrs.Type() == statsPackets64 && len(b) >= 8:
+			s.Sent.Packets = native.Uint64(b)
+		case attrs.Type() == statsQueue && len(b) >= 12: // struct gnet_stats_queue
 			s.Packets, s.Backlog, s.Drops = native.Uint32(b), units.Size(native.Uint32(b[4:])), native.Uint32(b[8:])
 		}
 	}
@@ -177,7 +185,7 @@ func (s *Shaper) Stats() (ShaperStats, error) {
 }
 
 func (s *Shaper) remove() error {
-	_, err := s.execute(unix.RTM_DELQDISC, netlink.Acknowledge, ownHandle, nil)
+	_, err := s.execute(unix.RTM_DELQDISC, netlink.Acknowledge, ownRoot, nil)
 	return err
 }
 

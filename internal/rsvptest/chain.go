@@ -4,6 +4,7 @@ package rsvptest
 import (
 	"net/netip"
 	"slices"
+	"sort"
 	"testing"
 	"time"
 
@@ -38,6 +39,11 @@ type Chain struct {
 	// Tamper, if set, sees each packet arrive at each node, and may change it.
 	// If it returns false the packet is lost.
 	Tamper func(at int, p *engine.Packet) bool
+
+	// Echoes, if set, gives the extra delay of each copy of a packet that is sent.
+	Echoes func() []time.Duration
+	// Detour, if set, may change the routes that nodes are told.
+	Detour func(at int, r *engine.Route)
 
 	t        testing.TB
 	inFlight []flight
@@ -86,6 +92,9 @@ func (n network) Route(dst netip.Addr) (engine.Route, bool) {
 	case -1:
 		route.Interface = Left
 	}
+	if n.Detour != nil {
+		n.Detour(n.self, &route)
+	}
 	return route, !dst.Less(Addr(0)) && dst.Less(Addr(len(n.Nodes)))
 }
 
@@ -103,14 +112,22 @@ func (c *Chain) Inject(i int, p engine.Packet) {
 		c.t.Fatalf("node %d sent a bad message: %v", i, err)
 	}
 	p.Size, p.Relayed = units.Size(20+len(data)), false
-	c.forward(i, p)
+	if c.Echoes == nil {
+		c.forward(i, p, 0)
+		return
+	}
+	for _, late := range c.Echoes() {
+		p.Message, _ = rsvp.Parse(data)
+		c.forward(i, p, late)
+	}
 }
 
-func (c *Chain) forward(from int, p engine.Packet) {
+func (c *Chain) forward(from int, p engine.Packet, late time.Duration) {
 	step := p.Dst.Compare(Addr(from))
 	p.Interface = map[int]int{+1: Left, -1: Right}[step]
 	if to := from + step; to >= 0 && to < len(c.Nodes) {
-		c.inFlight = append(c.inFlight, flight{p, to, c.Now + Delay})
+		f := flight{p, to, c.Now + Delay + late}
+		c.inFlight = slices.Insert(c.inFlight, sort.Search(len(c.inFlight), func(i int) bool { return c.inFlight[i].due > f.due }), f)
 	}
 }
 
@@ -161,7 +178,7 @@ func (c *Chain) arrive(at int, p engine.Packet) {
 		c.Nodes[at].Receive(c.Now, p)
 	case !mine && p.TTL > 1:
 		p.TTL--
-		c.forward(at, p)
+		c.forward(at, p, 0)
 	}
 }
 

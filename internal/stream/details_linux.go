@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"encoding/binary"
 	"errors"
 	"net"
 	"time"
@@ -21,6 +22,7 @@ func askForDetails(conn *net.UDPConn) error {
 	}
 	controlErr := raw.Control(func(fd uintptr) {
 		mmsg.GrowReadBuffer(int(fd), socketBuffer)
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_RECVTCLASS, 1) // unless it is only for IPv4
 		err = errors.Join(
 			unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1),
 			unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_RECVTOS, 1),
@@ -39,6 +41,8 @@ func readDetails(control []byte, p *Packet) {
 			p.Arrived = time.Unix((*unix.Timespec)(unsafe.Pointer(&data[0])).Unix())
 		case header.Level == unix.IPPROTO_IP && header.Type == unix.IP_TOS:
 			p.ECN = ecn.Codepoint(data[0] & 0b11)
+		case header.Level == unix.IPPROTO_IPV6 && header.Type == unix.IPV6_TCLASS:
+			p.ECN = ecn.Codepoint(binary.NativeEndian.Uint32(data) & 0b11)
 		}
 		control = rest
 	}

@@ -117,13 +117,9 @@ type Receiver struct {
 	payload, control []byte
 }
 
-// Listen opens a socket at addr.
+// Listen opens a socket at addr. The unspecified address takes IPv4 and IPv6.
 func Listen(addr netip.AddrPort) (*Receiver, error) {
-	network := "udp4"
-	if addr.Addr().Is6() {
-		network = "udp6"
-	}
-	conn, err := net.ListenUDP(network, net.UDPAddrFromAddrPort(addr))
+	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(addr))
 	if err != nil {
 		return nil, fmt.Errorf("open a socket for data: %w", err)
 	}
@@ -141,7 +137,7 @@ func (r *Receiver) Read() (Packet, error) {
 		if err != nil {
 			return Packet{}, err
 		}
-		if p, ok := parse(src, r.payload[:n]); ok {
+		if p, ok := parse(netip.AddrPortFrom(src.Addr().Unmap(), src.Port()), r.payload[:n]); ok {
 			p.Arrived = time.Now()
 			readDetails(r.control[:controlSize], &p)
 			return p, nil

@@ -1,138 +1,137 @@
-// Package transport carries RSVP over raw IP, and drives a state machine with
-// real packets and real time.
+// Package transport carries RSVP over raw IP and UDP, and drives a state machine
+// with real packets and real time.
 package transport
 
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
-	"os"
-	"sync/atomic"
 	"time"
 
-	"golang.org/x/net/ipv4"
-
-	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/iphdr"
-	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/internal/integrity"
 	"github.com/loadgate/loadgate/rsvp/engine"
-	"github.com/loadgate/loadgate/units"
 )
 
-// routerAlert is the IPv4 option of RFC 2113 §2.1.
-var routerAlert = []byte{0x94, 0x04, 0, 0}
+// socketBuffer holds a burst of some thousand messages.
+const socketBuffer = 8 << 20
 
-// Role says which RSVP packets a Conn gets.
-type Role bool
+// Options say what a Conn hears and how it speaks.
+type Options struct {
+	// Transit makes it a router's. It also gets the packets in transit with Router
+	// Alert, which then go no further.
+	Transit bool
+	// UDPOn lists the interfaces on which a router also takes UDP. It answers so
+	// to the hosts that have used it, and to those in UDPHosts.
+	UDPOn    []int
+	UDPHosts []netip.Prefix
+	// OverUDP makes it a host's that uses UDP alone, which needs no privilege.
+	// Router is its first hop; if that is not set, the routing table's is taken.
+	OverUDP bool
+	Router  netip.Addr
 
-// The roles.
-const (
-	Host   Role = false // those addressed to this machine
-	Router Role = true  // also those in transit with Router Alert, which then go no further
-)
+	// Keys may be nil.
+	Keys *integrity.File
+	// MaxRate, if set, is the most messages a second taken from one neighbour.
+	MaxRate int
+}
 
-// Conn is a raw RSVP socket. It implements engine.Network, for one goroutine at
-// a time, while another may Read.
+// Conn is a node's RSVP sockets. It implements engine.Network, for one goroutine at a time.
 type Conn struct {
-	raw     *ipv4.RawConn
+	options Options
+	raw     *rawSockets // nil over UDP
+	udp     *udpSockets // nil if there is no UDP
 	routes  *routeCache
-	in, out []byte
-	unread  atomic.Uint64
-	unsent  atomic.Uint64
+	screen
+	out      []byte
+	counters Counters
 }
 
 // Counters tell of packets that never reached the state machine, or the wire.
 type Counters struct {
 	Malformed uint64 `json:"malformed"`
+	// TooFast messages were beyond their neighbour's rate.
+	TooFast uint64 `json:"too_fast"`
+	// These failed the integrity check.
+	Unsigned uint64 `json:"unsigned"`
+	WrongKey uint64 `json:"wrong_key"`
+	Replayed uint64 `json:"replayed"`
+	// Handshake messages were part of one, or had to wait for one.
+	Handshake uint64 `json:"handshake"`
 	Unsent    uint64 `json:"unsent"`
 }
 
-// Open opens the socket, which takes privilege.
-func Open(role Role) (*Conn, error) {
-	socket, err := net.ListenIP(fmt.Sprintf("ip4:%d", iphdr.RSVP), nil)
-	if errors.Is(err, os.ErrPermission) {
-		return nil, fmt.Errorf("open an RSVP socket: %w; run as root, or with CAP_NET_RAW", os.ErrPermission)
+// Open opens the sockets. Without the privilege for raw ones, the error wraps os.ErrPermission.
+func Open(options Options) (c *Conn, err error) {
+	c = &Conn{options: options, screen: newScreen(options.Keys)}
+	if c.routes, err = newRouteCache(); err != nil {
+		return nil, fmt.Errorf("open the routing table: %w", err)
+	}
+	if !options.OverUDP {
+		c.raw, err = openRaw(options.Transit)
+	}
+	if err == nil && (options.OverUDP || len(options.UDPOn) > 0) {
+		c.udp, err = openUDP(options.OverUDP)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("open an RSVP socket: %w", err)
-	}
-	c := &Conn{in: make([]byte, 1<<16)}
-	if err := c.setUp(socket, role); err != nil {
-		_ = socket.Close()
-		return nil, fmt.Errorf("set up the RSVP socket: %w", err)
+		return nil, errors.Join(err, c.Close())
 	}
 	return c, nil
 }
 
-func (c *Conn) setUp(socket *net.IPConn, role Role) (err error) {
-	if c.raw, err = ipv4.NewRawConn(socket); err != nil {
-		return err
+// source is a socket that is read.
+type source interface {
+	// read waits for datagrams, which are valid until the next call.
+	read() ([]datagram, error)
+	SetReadDeadline(time.Time) error
+	Close() error
+}
+
+func (c *Conn) sources() (all []source) {
+	if c.raw != nil {
+		all = append(all, c.raw.sources...)
 	}
-	if err := errors.Join(c.raw.SetControlMessage(ipv4.FlagInterface, true), configure(socket, role)); err != nil {
-		return err
+	if c.udp != nil {
+		all = append(all, c.udp.sources()...)
 	}
-	c.routes, err = newRouteCache()
+	return all
+}
+
+// Close closes the sockets.
+func (c *Conn) Close() error {
+	err := c.routes.close()
+	for _, s := range c.sources() {
+		err = errors.Join(err, s.Close())
+	}
 	return err
 }
 
-// Close ends the socket, and any Read.
-func (c *Conn) Close() error { return errors.Join(c.raw.Close(), c.routes.close()) }
-
 // Counters returns the counts so far.
-func (c *Conn) Counters() Counters {
-	return Counters{Malformed: c.unread.Load(), Unsent: c.unsent.Load()}
-}
-
-// Read returns the next well-formed message. The others are only counted, since
-// RSVP does not answer them (RFC 2205 Appendix B).
-func (c *Conn) Read() (engine.Packet, error) {
-	for {
-		header, payload, control, err := c.raw.ReadFrom(c.in)
-		if _, broken := errors.AsType[*net.OpError](err); broken {
-			return engine.Packet{}, err
-		}
-		var message *rsvp.Message
-		if err == nil {
-			message, err = rsvp.Parse(payload)
-		}
-		if err != nil || control == nil {
-			c.unread.Add(1)
-			continue
-		}
-		return engine.Packet{
-			Src: addrOf(header.Src), Dst: addrOf(header.Dst), TTL: uint8(header.TTL),
-			DSCP: uint8(header.TOS >> 2), ECN: ecn.Codepoint(header.TOS & 0b11),
-			Interface: control.IfIndex, Size: units.Size(header.Len + len(payload)), Message: message,
-		}, nil
-	}
-}
-
-func addrOf(ip net.IP) netip.Addr {
-	addr, _ := netip.AddrFromSlice(ip)
-	return addr.Unmap()
-}
+func (c *Conn) Counters() Counters { return c.counters }
 
 // Route implements engine.Network.
 func (c *Conn) Route(dst netip.Addr) (engine.Route, bool) { return c.routes.get(dst) }
 
 // Send implements engine.Network. A failure is a loss, which soft state repairs.
-func (c *Conn) Send(_ time.Duration, p engine.Packet) {
+func (c *Conn) Send(now time.Duration, p engine.Packet) {
 	var err error
-	if c.out, err = p.Message.AppendBinary(c.out[:0]); err != nil {
-		c.unsent.Add(1)
-		return
+	alert := p.Message.Type.RouterAlert() || p.Relayed
+	c.out = appendIPHeader(c.out[:0], &p, alert)
+	start := len(c.out)
+	switch {
+	case p.Relayed && p.Raw != nil:
+		c.out = append(c.out, p.Raw...)
+	case p.Relayed || c.keyring.Empty():
+		c.out, err = p.Message.AppendBinary(c.out)
+	default:
+		c.out, err = c.keyring.Append(c.out, time.Now(), c.routes.name(p.Interface), p.Message)
 	}
-	header := ipv4.Header{
-		Version: ipv4.Version, TOS: int(p.DSCP)<<2 | int(p.ECN), TTL: int(p.TTL), Protocol: iphdr.RSVP,
-		Src: p.Src.AsSlice(), Dst: p.Dst.AsSlice(),
+	if err == nil && c.raw != nil {
+		err = c.raw.write(finishIPHeader(c.out), p.Dst)
 	}
-	if p.Message.Type.RouterAlert() || p.Relayed {
-		header.Options = routerAlert
+	if err == nil && c.udp != nil && !p.Relayed {
+		err = c.sendUDP(now, p.Dst, alert, c.out[start:])
 	}
-	header.Len = ipv4.HeaderLen + len(header.Options)
-	header.TotalLen = header.Len + len(c.out)
-	if c.raw.WriteTo(&header, c.out, nil) != nil {
-		c.unsent.Add(1)
+	if err != nil {
+		c.counters.Unsent++
 	}
 }

@@ -2,6 +2,7 @@ package transport
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -17,6 +18,7 @@ type Machine interface {
 	Receive(now time.Duration, p engine.Packet)
 	Advance(now time.Duration)
 	Deadline() time.Duration
+	RoutesChanged(now time.Duration)
 }
 
 // Driver gives a Machine its packets and its time, one call after another.
@@ -52,10 +54,15 @@ func (d *Driver) Do(f func(now time.Duration)) {
 // farewell messages; the caller closes the Conn.
 func (d *Driver) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
+	sources := d.conn.sources()
 	group.Go(func() error {
 		<-ctx.Done()
 		d.timer.Close()
-		return d.conn.raw.SetReadDeadline(time.Now())
+		err := d.conn.routes.kernel.interrupt()
+		for _, s := range sources {
+			err = errors.Join(err, s.SetReadDeadline(time.Now()))
+		}
+		return err
 	})
 	group.Go(func() error {
 		for ok := true; ok; ok = d.timer.Wait() {
@@ -63,19 +70,45 @@ func (d *Driver) Run(ctx context.Context) error {
 		}
 		return nil
 	})
-	group.Go(func() error {
-		for {
-			p, err := d.conn.Read()
-			switch {
-			case ctx.Err() != nil:
-				return nil
-			case err != nil:
-				return fmt.Errorf("receive RSVP: %w", err)
+	repeat := func(what string, step func() error) {
+		group.Go(func() (err error) {
+			for err == nil && ctx.Err() == nil {
+				err = step()
 			}
-			d.Do(func(now time.Duration) { d.machine.Receive(now, p) })
+			if ctx.Err() != nil {
+				return nil
+			}
+			return fmt.Errorf("%s: %w", what, err)
+		})
+	}
+	repeat("watch the routes", d.followRoutes)
+	for _, s := range sources {
+		repeat("receive RSVP", func() error { return d.receive(s) })
+	}
+	return group.Wait()
+}
+
+func (d *Driver) followRoutes() error {
+	err := d.conn.routes.kernel.awaitChange()
+	if err == nil {
+		d.Do(func(now time.Duration) {
+			d.conn.routes.empty()
+			d.machine.RoutesChanged(now)
+		})
+	}
+	return err
+}
+
+func (d *Driver) receive(s source) error {
+	datagrams, err := s.read()
+	d.Do(func(now time.Duration) {
+		for i := range datagrams {
+			if next := &datagrams[i]; d.conn.admit(now, next) {
+				d.machine.Receive(now, next.Packet)
+			}
 		}
 	})
-	return group.Wait()
+	return err
 }
 
 func (d *Driver) advance(now time.Duration) {

@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/rsvp"
@@ -30,7 +31,8 @@ type Request struct {
 // changes nothing never reaches it.
 type Admission interface {
 	// Admit returns nil once r.Want is in effect. After any error r.Have must
-	// still be. An rsvp.Fault is reported to the receiver as it is.
+	// still be. A request for no more than r.Have, on the same way, should not be
+	// refused. An rsvp.Fault is reported to the receiver as it is.
 	Admit(now time.Duration, r Request) error
 	// Release ends a reservation.
 	Release(now time.Duration, r Reservation)
@@ -42,10 +44,15 @@ var ErrWait = errors.New("the request must wait")
 
 // Reconsider puts the waiting requests to the Admission again, oldest first.
 func (e *Engine) Reconsider(now time.Duration) {
-	for item := e.waiting.Front(); item != nil; {
+	var waiting []*request // deciding on one may remove others
+	for item := e.waiting.Front(); item != nil; item = item.Next() {
 		r, _ := item.Value.(*request)
-		item = item.Next() // deciding may remove r
-		e.decide(now, r)
+		waiting = append(waiting, r)
+	}
+	for _, r := range waiting {
+		if r.wish != nil {
+			e.decide(now, r, *r.wish)
+		}
 	}
 }
 
@@ -59,4 +66,26 @@ func faultOf(err error) rsvp.Fault {
 		return fault
 	}
 	return rsvp.Fault{Code: rsvp.CodeTrafficControlSystem}
+}
+
+// Dropped returns the flows that r.Have has and r.Want has not.
+func (r Request) Dropped() []rsvp.Flow {
+	if r.Have == nil {
+		return nil
+	}
+	return without(r.Have.Flows, r.Want.Flows)
+}
+
+// Reduces reports whether r asks for nothing that it does not have (RFC 2211 §5).
+func (r Request) Reduces() bool {
+	return r.Have != nil && r.Want.NextHop == r.Have.NextHop && r.Want.Bucket.R <= r.Have.Bucket.R && r.Want.Bucket.B <= r.Have.Bucket.B &&
+		len(without(r.Want.Flows, r.Have.Flows)) == 0
+}
+
+func without(flows, others []rsvp.Flow) []rsvp.Flow {
+	excluded := make(map[rsvp.Flow]bool, len(others))
+	for _, f := range others {
+		excluded[f] = true
+	}
+	return slices.DeleteFunc(slices.Clone(flows), func(f rsvp.Flow) bool { return excluded[f] })
 }

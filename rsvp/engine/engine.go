@@ -1,5 +1,5 @@
 // Package engine is the RSVP state machine for unicast sessions (RFC 2205,
-// RFC 2209), for hosts and routers alike.
+// 2209 and 2961), for hosts and routers alike.
 //
 // An Engine opens no socket, starts no goroutine and reads no clock. Its owner
 // passes each packet to Receive, calls Advance once the time given by Deadline
@@ -11,44 +11,14 @@ package engine
 import (
 	"cmp"
 	"container/list"
+	"math"
 	"math/rand/v2"
 	"net/netip"
 	"time"
 
-	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/timers"
 	"github.com/loadgate/loadgate/rsvp"
-	"github.com/loadgate/loadgate/units"
 )
-
-// Packet is an RSVP message in its IP envelope.
-type Packet struct {
-	Src, Dst netip.Addr
-	TTL      uint8
-	DSCP     uint8
-	ECN      ecn.Codepoint
-	// Interface is the index of the interface that it came in by or goes out by.
-	Interface int
-	// Size is the IP length of a received packet.
-	Size units.Size
-	// Relayed says that a packet being sent is another node's.
-	Relayed bool
-	Message *rsvp.Message
-}
-
-// Route is the way to an address.
-type Route struct {
-	Interface int
-	Source    netip.Addr // this node's address on that way
-	Local     bool       // the address is this node's own
-}
-
-// Network is how an Engine reaches other nodes.
-type Network interface {
-	Route(dst netip.Addr) (Route, bool)
-	// Send may lose the packet, and may keep or change it.
-	Send(now time.Duration, p Packet)
-}
 
 // Config sets up an Engine. Network and Rand are required.
 type Config struct {
@@ -59,8 +29,18 @@ type Config struct {
 	Admission Admission
 	// Notify, if set, hears of changes.
 	Notify func(now time.Duration, e Event)
+	// Links describes the interfaces, by index, for the ADSPEC.
+	Links map[int]Link
+	// Listens, if set, makes this one of several programs on a host. It takes only
+	// the Paths of the sessions that it listens to, and is silent about the rest.
+	Listens func(rsvp.Session) bool
 	// Refresh is the mean time between refreshes; DefaultRefresh if zero.
 	Refresh time.Duration
+	// NoReduction turns off RFC 2961, which is otherwise used with every
+	// neighbour that offers it.
+	NoReduction bool
+	// MaxFlows, if set, is the most senders that there is path state for.
+	MaxFlows int
 }
 
 const (
@@ -72,14 +52,29 @@ const (
 	InitialTTL = 64
 )
 
+// Limits on one reservation.
+const (
+	MaxNextHops = 8
+	// MaxExplicit senders fit into a message of 1500 bytes, also with IPv6.
+	MaxExplicit = 50
+	// MaxWildcard senders are covered, the oldest first.
+	MaxWildcard = 1000
+)
+
 // Engine is one RSVP node.
 type Engine struct {
-	config   Config
-	sessions map[rsvp.Session]*session
-	paths    map[rsvp.Flow]*path
-	timers   timers.Queue[task]
-	waiting  list.List // of *request, oldest first
-	counters Counters
+	config       Config
+	sessions     map[rsvp.Session]*session
+	destinations map[netip.Addr]*destination
+	neighbours   map[netip.Addr]*neighbour
+	flows        int
+	timers       timers.Queue[task]
+	repair       timer
+	waiting      list.List // of *request, oldest first
+	counters     Counters
+
+	lastID rsvp.ID
+	sent   map[uint32]*outgoing // by the number of its message
 }
 
 // Counters tell what an Engine has done since it started.
@@ -90,83 +85,89 @@ type Counters struct {
 	Invalid uint64 `json:"invalid"`
 	// Unmatched messages were about state that this node does not have.
 	Unmatched uint64 `json:"unmatched"`
+	// OutOfOrder messages had been overtaken by a newer one.
+	OutOfOrder uint64 `json:"out_of_order"`
 	// Relayed messages were for other nodes, and were sent on as they came.
-	Relayed  uint64 `json:"relayed"`
-	TimedOut uint64 `json:"timed_out"`
+	Relayed       uint64 `json:"relayed"`
+	Retransmitted uint64 `json:"retransmitted"`
+	TimedOut      uint64 `json:"timed_out"`
+	// Flows is how many senders have path state now.
+	Flows int `json:"flows"`
 }
 
 // New returns an Engine with no state.
 func New(config Config) *Engine {
-	config.Refresh = cmp.Or(config.Refresh, DefaultRefresh)
+	config.Refresh, config.MaxFlows = cmp.Or(config.Refresh, DefaultRefresh), cmp.Or(config.MaxFlows, math.MaxInt)
 	if config.Admission == nil {
 		config.Admission = admitAll{}
 	}
 	if config.Notify == nil {
 		config.Notify = func(time.Duration, Event) {}
 	}
-	return &Engine{config: config, sessions: map[rsvp.Session]*session{}, paths: map[rsvp.Flow]*path{}}
+	e := &Engine{
+		config: config, sessions: map[rsvp.Session]*session{}, destinations: map[netip.Addr]*destination{},
+		neighbours: map[netip.Addr]*neighbour{}, sent: map[uint32]*outgoing{},
+		lastID: rsvp.ID{Epoch: 1 + config.Rand.Uint32N(1<<24-1)},
+	}
+	e.repair.Value = localRepair{}
+	return e
 }
 
 // Counters returns the counts so far.
-func (e *Engine) Counters() Counters { return e.counters }
+func (e *Engine) Counters() Counters {
+	c := e.counters
+	c.Flows = e.flows
+	return c
+}
 
 // Receive handles a packet from the network.
 func (e *Engine) Receive(now time.Duration, p Packet) {
 	e.counters.Received++
-	m := sortObjects(p)
-	if m.foreign() {
+	if p.Message.Type != rsvp.Bundle {
+		e.receive(now, p)
+		return
+	}
+	for _, part := range p.Message.Parts {
+		inner := *part
+		inner.SendTTL = p.Message.SendTTL // RFC 2961 §3.4
+		single := p
+		single.Message, single.Raw = &inner, nil
+		e.receive(now, single)
+	}
+}
+
+func (e *Engine) receive(now time.Duration, p Packet) {
+	m := message{Packet: p}
+	m.sort(e.config.NoReduction)
+	switch {
+	case m.foreign():
 		e.Relay(now, p)
-		return
-	}
-	if !m.complete() {
+	case !m.complete():
 		e.counters.Invalid++
-		return
+	case e.othersBusiness(&m):
+	default:
+		e.hear(now, &m)
+		e.dispatch(now, &m)
 	}
-	switch p.Message.Type {
+}
+
+func (e *Engine) dispatch(now time.Duration, m *message) {
+	switch m.Message.Type {
 	case rsvp.Path:
-		e.onPath(now, &m)
+		e.onPath(now, m)
 	case rsvp.PathTear:
-		e.onPathTear(now, &m)
+		e.onPathTear(now, m)
 	case rsvp.PathErr:
-		e.onPathErr(now, &m)
+		e.onPathErr(now, m)
 	case rsvp.Resv:
-		e.onResv(now, &m)
+		e.onResv(now, m)
 	case rsvp.ResvTear:
-		e.onResvTear(now, &m)
+		e.onResvTear(now, m)
 	case rsvp.ResvErr:
-		e.onResvErr(now, &m)
+		e.onResvErr(now, m)
 	case rsvp.ResvConf:
-		e.onResvConf(now, &m)
-	}
-}
-
-// Relay sends on a packet that was taken off its way to another node, without
-// acting on it.
-func (e *Engine) Relay(now time.Duration, p Packet) {
-	route, ok := e.config.Network.Route(p.Dst)
-	if !ok || route.Local || p.TTL <= 1 {
-		e.counters.Unmatched++
-		return
-	}
-	e.counters.Relayed++
-	p.TTL--
-	p.Interface, p.Relayed = route.Interface, true
-	e.config.Network.Send(now, p)
-}
-
-// send sends objects from src to dst by route.
-func (e *Engine) send(now time.Duration, t rsvp.Type, src, dst netip.Addr, route Route, ttl uint8, objects []rsvp.Object) {
-	e.counters.Sent++
-	e.config.Network.Send(now, Packet{
-		Src: src, Dst: dst, TTL: ttl, Interface: route.Interface,
-		Message: &rsvp.Message{Type: t, SendTTL: ttl, Objects: objects},
-	})
-}
-
-// sendTo sends a message of this node's own. The objects may depend on the
-// address that it is sent from.
-func (e *Engine) sendTo(now time.Duration, t rsvp.Type, dst netip.Addr, objects func(self netip.Addr) []rsvp.Object) {
-	if route, ok := e.config.Network.Route(dst); ok {
-		e.send(now, t, route.Source, dst, route, InitialTTL, objects(route.Source))
+		e.onResvConf(now, m)
+	case rsvp.Srefresh:
+		e.onSrefresh(now, m)
 	}
 }

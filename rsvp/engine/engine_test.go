@@ -3,6 +3,7 @@ package engine_test
 import (
 	"errors"
 	"math/rand/v2"
+	"reflect"
 	"slices"
 	"testing"
 	"time"
@@ -33,23 +34,40 @@ var flow = rsvptest.Flow(sender, receiver, 1000)
 // node is an engine with a record of what it has asked and said.
 type node struct {
 	*engine.Engine
+	t        testing.TB
 	answer   error
 	asked    int
 	reserved map[rsvp.Flow]engine.Reservation
 	events   []engine.Event
 }
 
-func (n *node) Admit(_ time.Duration, r engine.Request) error {
-	n.asked++
-	if n.answer == nil {
-		n.reserved[r.Want.Flows[0]] = r.Want
+// Admit also checks that the engine's account of what it has is this one's.
+func (n *node) Admit(now time.Duration, r engine.Request) error {
+	if n.asked++; n.answer != nil && !r.Reduces() {
+		return n.answer
 	}
-	return n.answer
+	if r.Have != nil {
+		admission{n}.Release(now, *r.Have)
+	}
+	for _, f := range r.Want.Flows {
+		if _, taken := n.reserved[f]; taken {
+			n.t.Errorf("%v is reserved twice", f)
+		}
+		n.reserved[f] = r.Want
+	}
+	return nil
 }
 
 type admission struct{ *node }
 
-func (a admission) Release(_ time.Duration, r engine.Reservation) { delete(a.reserved, r.Flows[0]) }
+func (a admission) Release(_ time.Duration, r engine.Reservation) {
+	for _, f := range r.Flows {
+		if !reflect.DeepEqual(a.reserved[f], r) {
+			a.t.Errorf("released %+v, but had %+v", r, a.reserved[f])
+		}
+		delete(a.reserved, f)
+	}
+}
 
 func (n *node) heard(kind engine.EventKind) []engine.Event {
 	return slices.DeleteFunc(slices.Clone(n.events), func(e engine.Event) bool { return e.Kind != kind })
@@ -57,12 +75,19 @@ func (n *node) heard(kind engine.EventKind) []engine.Event {
 
 type network struct {
 	*rsvptest.Chain
-	t     testing.TB
-	nodes map[int]*node
+	t      testing.TB
+	nodes  map[int]*node
+	starts uint64
+	change func(i int, c *engine.Config)
 }
 
+// newNetwork returns one that speaks RFC 2205 alone.
 func newNetwork(t testing.TB) *network {
-	n := &network{Chain: rsvptest.NewChain(t, 5), t: t, nodes: map[int]*node{}}
+	return newNetworkOf(t, func(_ int, c *engine.Config) { c.NoReduction = true })
+}
+
+func newNetworkOf(t testing.TB, change func(i int, c *engine.Config)) *network {
+	n := &network{Chain: rsvptest.NewChain(t, 5), t: t, nodes: map[int]*node{}, change: change}
 	for _, i := range []int{sender, first, second, receiver} {
 		n.start(i, 0)
 	}
@@ -70,11 +95,14 @@ func newNetwork(t testing.TB) *network {
 }
 
 func (n *network) start(i int, refresh time.Duration) {
-	node := &node{reserved: map[rsvp.Flow]engine.Reservation{}}
-	node.Engine = engine.New(engine.Config{
-		Network: n.Network(i), Rand: rand.New(rand.NewPCG(1, uint64(i))), Admission: admission{node}, Refresh: refresh,
+	node := &node{t: n.t, reserved: map[rsvp.Flow]engine.Reservation{}}
+	config := engine.Config{
+		Network: n.Network(i), Rand: rand.New(rand.NewPCG(1+n.starts/4, uint64(i)+n.starts<<8)), Admission: admission{node}, Refresh: refresh,
 		Notify: func(_ time.Duration, e engine.Event) { node.events = append(node.events, e) },
-	})
+	}
+	n.starts++
+	n.change(i, &config)
+	node.Engine = engine.New(config)
 	n.nodes[i], n.Nodes[i] = node, node.Engine
 }
 
@@ -119,9 +147,15 @@ func (n *network) wantReserved(want ...units.Rate) {
 func (n *network) wantNoState(nodes ...int) {
 	n.t.Helper()
 	for _, i := range nodes {
+		if flows := slices.Collect(n.nodes[i].Flows()); len(flows)+len(n.nodes[i].reserved) > 0 {
+			n.t.Errorf("node %d keeps %v and %v", i, flows, n.nodes[i].reserved)
+		}
+	}
+	n.Run(3 * time.Second) // for the last retransmissions
+	for _, i := range nodes {
 		node := n.nodes[i]
-		if flows := slices.Collect(node.Flows()); len(flows)+len(node.reserved) > 0 || node.Deadline() != engine.Never {
-			n.t.Errorf("node %d keeps %v, %v and a timer at %v", i, flows, node.reserved, node.Deadline())
+		if flows := slices.Collect(node.Flows()); node.Kept() > 0 || node.Deadline() != engine.Never {
+			n.t.Errorf("node %d keeps %v, %d entries and a timer at %v", i, flows, node.Kept(), node.Deadline())
 		}
 	}
 }

@@ -3,6 +3,7 @@ package engine_test
 import (
 	"math"
 	"net/netip"
+	"reflect"
 	"slices"
 	"testing"
 	"time"
@@ -124,33 +125,126 @@ func TestOtherKindsOfSessionPassThrough(t *testing.T) {
 
 // No pair of messages may crash a node, or leave state that never ends.
 func FuzzReceive(f *testing.F) {
-	seed := established(f)
+	seed := reducing(f)
+	seed.announce(voice)
+	seed.reserve(voice)
+	seed.Run(time.Minute)
 	seed.nodes[receiver].Release(seed.Now, flow)
+	seed.share(voice)
+	seed.nodes[receiver].ReleaseShared(seed.Now, flow.Session())
+	seed.share(voice, flow.Src)
 	seed.nodes[sender].Withdraw(seed.Now, flow)
 	var previous []byte
 	for _, s := range seed.Sent {
 		data, _ := s.Message.MarshalBinary()
 		clear(data[2:4])
-		f.Add(previous, data)
+		f.Add(previous, data, s.From)
 		previous = data
 	}
-	f.Fuzz(func(t *testing.T, a, b []byte) {
-		n := established(t)
+	f.Fuzz(func(t *testing.T, a, b []byte, setting int) {
+		n := reducing(t)
+		n.announce(4 * voice)
+		if style := setting & 3; style < 2 {
+			n.reserve(voice)
+		} else {
+			n.share(voice, []netip.AddrPort{flow.Src}[:style-2]...)
+		}
+		if setting&4 != 0 {
+			n.nodes[first].answer = []error{engine.ErrWait, rsvp.ErrBandwidth}[setting>>3&1]
+		}
 		longest := engine.DefaultRefresh
 		for _, data := range [][]byte{a, b} {
-			m, err := rsvp.Parse(data)
-			if err != nil {
+			m, _ := rsvp.Parse(data)
+			if m == nil {
 				return
 			}
-			for _, o := range m.Objects {
-				if tv, ok := o.(rsvp.TimeValues); ok {
-					longest = max(longest, tv.Refresh)
+			for _, part := range append(m.Parts, m) {
+				for _, o := range part.Objects {
+					if tv, ok := o.(rsvp.TimeValues); ok {
+						longest = max(longest, tv.Refresh)
+					}
 				}
 			}
-			n.Nodes[first].Receive(n.Now, engine.Packet{Src: flow.Src.Addr(), Dst: flow.Dst.Addr(), TTL: 9, Interface: rsvptest.Left, Message: m})
+			n.Nodes[first].Receive(n.Now, engine.Packet{Src: rsvptest.Addr(setting >> 4 & 3), Dst: flow.Dst.Addr(), TTL: 9, Interface: rsvptest.Left, Message: m})
 			n.Run(time.Second)
 		}
-		n.Nodes[first].Advance(n.Now + 6*longest)
-		n.wantNoState(first)
+		node := n.nodes[first]
+		n.Tamper = func(int, *engine.Packet) bool { return false }
+		for range 5 { // the state, and then what is sent about its end
+			n.Now += 6 * longest
+			node.Advance(n.Now)
+		}
+		if len(node.reserved)+node.Kept() > 0 || node.Deadline() != engine.Never {
+			t.Errorf("it keeps %v, %d entries and a timer at %v", node.reserved, node.Kept(), node.Deadline())
+		}
 	})
+}
+
+func TestPathsThatConflict(t *testing.T) {
+	portless := rsvp.Session{Dst: netip.AddrPortFrom(flow.Dst.Addr(), 0), Protocol: 17}
+	anyPort := rsvp.SenderTemplate{Src: netip.AddrPortFrom(flow.Src.Addr(), 0)}
+	for want, objects := range map[rsvp.Fault][]rsvp.Object{
+		{Code: rsvp.CodeDstPortConflict}:                {portless, anyPort},
+		{Code: rsvp.CodeSrcPortConflict}:                {anyPort},
+		rsvp.ErrMulticast:                               {rsvp.Session{Dst: netip.MustParseAddrPort("233.252.0.1:5004"), Protocol: 17}},
+		rsvp.ErrBadAdspec:                               {rsvp.Opaque{Class: rsvp.ClassAdspec, CType: 2, Body: []byte{0, 0, 0, 9}}},
+		{Code: rsvp.CodeUnknownClass, Value: 23<<8 | 1}: {rsvp.MessageID{ID: rsvp.ID{Epoch: 1, Number: 1}}},
+	} {
+		n := established(t)
+		n.replay(sender, rsvp.Path, rsvp.Path, objects...)
+		n.wantFault(first, rsvp.PathErr, want)
+		n.wantReserved(voice, voice, voice)
+	}
+}
+
+func TestTheLimitOnFlows(t *testing.T) {
+	n := newNetworkOf(t, func(i int, c *engine.Config) { c.NoReduction, c.MaxFlows = true, map[int]int{second: 1}[i] })
+	n.announce(voice)
+	n.do(n.nodes[sender].Announce(n.Now, other, rsvptest.Bucket(voice)))
+	n.wantFault(second, rsvp.PathErr, rsvp.ErrTableFull)
+	if got := n.nodes[sender].heard(engine.PathFailed); len(got) != 1 || got[0].Flow != other {
+		t.Errorf("the sender heard %v", got)
+	}
+}
+
+func TestRoutersTspecsAreTaken(t *testing.T) {
+	for _, tspec := range []rsvp.TokenBucket{{R: 10000, B: 1000, MaxPacket: math.MaxInt32}, {}} {
+		n := newNetwork(t)
+		n.do(n.nodes[sender].Announce(n.Now, flow, tspec))
+		n.reserve(voice)
+		n.wantReserved(voice, voice, voice)
+	}
+}
+
+func TestPolicyDataIsCarriedBothWays(t *testing.T) {
+	policy := rsvp.Opaque{Class: rsvp.ClassPolicyData, CType: 1, Body: []byte{0, 8, 0, 0}}
+	for kind, ends := range map[rsvp.Type][2]int{rsvp.Path: {sender, second}, rsvp.Resv: {receiver, first}} {
+		n := established(t)
+		n.replay(ends[0], kind, kind, policy)
+		if got, _ := rsvp.Find[rsvp.Opaque](n.SentBy(ends[1], kind)[0].Message); !reflect.DeepEqual(got, policy) {
+			t.Errorf("the %v went on with %v", kind, got)
+		}
+	}
+}
+
+func TestAdspec(t *testing.T) {
+	for _, managed := range []bool{false, true} {
+		n := newNetworkOf(t, func(i int, c *engine.Config) {
+			c.Links = map[int]engine.Link{rsvptest.Left: {Managed: managed}}
+			if i == first {
+				c.Links[rsvptest.Right] = engine.Link{Rate: 8000, MTU: 1400}
+			}
+		})
+		n.do(n.nodes[sender].Announce(n.Now, flow, rsvptest.Bucket(voice), append(rsvp.NewAdspec(), rsvp.Fragment{Service: rsvp.Guaranteed})))
+		got := n.nodes[receiver].heard(engine.PathChanged)[0].Adspec
+		for id, want := range map[uint8]uint32{rsvp.ParameterHops: 3, rsvp.ParameterMTU: 1400, rsvp.ParameterBandwidth: math.Float32bits(1000)} {
+			if word, _ := got.General(id); word != want {
+				t.Errorf("parameter %d is %d; want %d", id, word, want)
+			}
+		}
+		// One router on the way does not speak RSVP, and none gives guaranteed service.
+		if got[0].Break == managed || got[1].Break || !got[2].Break {
+			t.Errorf("managed %v: %+v", managed, got)
+		}
+	}
 }

@@ -25,9 +25,12 @@ const (
 // Event is news about a flow.
 type Event struct {
 	Kind EventKind
+	// Flow has no Src if the news is about a shared request.
 	Flow rsvp.Flow
-	// Bucket is the sender's Tspec, or for Reserved the reservation.
+	// Bucket is the reservation for Reserved, Confirmed and ResvFailed, and otherwise the sender's Tspec.
 	Bucket rsvp.TokenBucket
+	// Adspec is what came with the Path, if anything.
+	Adspec rsvp.Adspec
 	// PrevHop and Interface tell where the Path came from.
 	PrevHop   netip.Addr
 	Interface int
@@ -36,11 +39,19 @@ type Event struct {
 }
 
 func (p *path) event(kind EventKind) Event {
-	return Event{Kind: kind, Flow: p.flow, Bucket: p.tspec, PrevHop: p.prevHop.Addr, Interface: p.in}
+	return Event{Kind: kind, Flow: p.flow(), Bucket: p.tspec, Adspec: p.adspec(), PrevHop: p.prevHop.addr(), Interface: int(p.in)}
 }
 
 func (p *path) failure(kind EventKind, spec rsvp.ErrorSpec) Event {
 	event := p.event(kind)
 	event.Error = spec
+	return event
+}
+
+func (b *booking) event(kind EventKind, bucket rsvp.TokenBucket) Event {
+	event := Event{Kind: kind, Flow: b.session.key.From(netip.AddrPort{}), Bucket: bucket}
+	if b.path != nil {
+		event.Flow.Src = b.path.src
+	}
 	return event
 }

@@ -2,6 +2,8 @@ package engine
 
 import (
 	"net/netip"
+	"reflect"
+	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/rsvp"
@@ -11,13 +13,18 @@ import (
 type message struct {
 	Packet
 	present classSet
+	from    hop
 
+	id          rsvp.ID
+	ackDesired  bool
 	session     rsvp.Session
 	hop         rsvp.Hop
 	refresh     time.Duration
 	sender      netip.AddrPort
 	tspec       rsvp.TokenBucket
 	style       rsvp.Style
+	scope       rsvp.Scope
+	flowspec    rsvp.Object // the last
 	descriptors []descriptor
 	confirm     netip.Addr
 	errorSpec   rsvp.ErrorSpec
@@ -43,18 +50,22 @@ func setOf(classes ...rsvp.Class) (set classSet) {
 	return set
 }
 
+var reductionClasses = setOf(rsvp.ClassMessageID, rsvp.ClassMessageAck, rsvp.ClassMessageList)
+
 func (m *message) has(c rsvp.Class) bool { return m.present&setOf(c) != 0 }
 func (m *message) rejected() bool        { return m.fault != rsvp.Fault{} }
+func (m *message) identified() bool      { return m.id != rsvp.ID{} }
 func (m *message) flow() rsvp.Flow       { return m.session.From(m.sender) }
 
-func sortObjects(p Packet) message {
-	m := message{Packet: p}
-	var flowspec rsvp.Object // an omitted one repeats the last (§3.1.4)
-	for _, object := range p.Message.Objects {
-		class := object.Kind().Class
-		m.present |= setOf(class)
-		if class == rsvp.ClassFlowspec {
-			flowspec = object
+func (m *message) sort(noReduction bool) {
+	for _, object := range m.Message.Objects {
+		kind := object.Kind()
+		if m.present |= setOf(kind.Class); kind.Class == rsvp.ClassFlowspec {
+			m.flowspec = object
+		}
+		if noReduction && reductionClasses&setOf(kind.Class) != 0 {
+			m.reject(rsvp.CodeUnknownClass, kind)
+			continue
 		}
 		switch o := object.(type) {
 		case rsvp.Session:
@@ -68,25 +79,31 @@ func sortObjects(p Packet) message {
 		case rsvp.SenderTspec:
 			m.tspec = o.TokenBucket
 		case rsvp.Style:
-			m.style = o
-		case rsvp.FilterSpec:
-			m.descriptors = append(m.descriptors, descriptor{flowspec, o.Src})
+			m.style = o & 0xffffff // without the flags
+		case rsvp.Scope:
+			m.scope = o
+		case rsvp.FilterSpec: // an omitted flowspec repeats the last (§3.1.4)
+			m.descriptors = append(m.descriptors, descriptor{m.flowspec, o.Src})
 		case rsvp.ResvConfirm:
 			m.confirm = o.Receiver
 		case rsvp.ErrorSpec:
 			m.errorSpec = o
+		case rsvp.MessageID:
+			m.id, m.ackDesired = o.ID, o.AckDesired
 		case rsvp.Adspec:
-			m.carried = append(m.carried, o)
+			m.carried = append(m.carried, object)
 		case rsvp.Opaque:
-			m.sortOpaque(object, o.Kind())
+			m.sortOpaque(object, kind)
 		}
 	}
-	return m
+}
+
+func (m *message) reject(code rsvp.Code, kind rsvp.Kind) {
+	m.fault = rsvp.Fault{Code: code, Value: uint16(kind.Class)<<8 | uint16(kind.CType)}
 }
 
 // sortOpaque applies RFC 2205 §3.10.
 func (m *message) sortOpaque(object rsvp.Object, kind rsvp.Kind) {
-	value := uint16(kind.Class)<<8 | uint16(kind.CType)
 	switch class := kind.Class; {
 	case class >= 192, class == rsvp.ClassPolicyData:
 		m.carried = append(m.carried, object)
@@ -97,21 +114,23 @@ func (m *message) sortOpaque(object rsvp.Object, kind rsvp.Kind) {
 	case kind == rsvp.Adspec{}.Kind():
 		m.fault = rsvp.ErrBadAdspec
 	case class.Known():
-		m.fault = rsvp.Fault{Code: rsvp.CodeUnknownCType, Value: value}
+		m.reject(rsvp.CodeUnknownCType, kind)
 	default:
-		m.fault = rsvp.Fault{Code: rsvp.CodeUnknownClass, Value: value}
+		m.reject(rsvp.CodeUnknownClass, kind)
 	}
 }
 
 // required lists the objects that each type must have (§3.1.3 to §3.1.9).
-var required = map[rsvp.Type]classSet{
-	rsvp.Path:     setOf(rsvp.ClassHop, rsvp.ClassTimeValues, rsvp.ClassSenderTemplate, rsvp.ClassSenderTspec),
-	rsvp.PathTear: setOf(rsvp.ClassHop, rsvp.ClassSenderTemplate),
-	rsvp.PathErr:  setOf(rsvp.ClassErrorSpec, rsvp.ClassSenderTemplate),
-	rsvp.Resv:     setOf(rsvp.ClassHop, rsvp.ClassTimeValues, rsvp.ClassStyle),
-	rsvp.ResvTear: setOf(rsvp.ClassHop, rsvp.ClassStyle),
-	rsvp.ResvErr:  setOf(rsvp.ClassHop, rsvp.ClassErrorSpec, rsvp.ClassStyle),
-	rsvp.ResvConf: setOf(rsvp.ClassErrorSpec, rsvp.ClassResvConfirm, rsvp.ClassStyle),
+var required = [256]classSet{
+	rsvp.Path:     setOf(rsvp.ClassSession, rsvp.ClassHop, rsvp.ClassTimeValues, rsvp.ClassSenderTemplate, rsvp.ClassSenderTspec),
+	rsvp.PathTear: setOf(rsvp.ClassSession, rsvp.ClassHop, rsvp.ClassSenderTemplate),
+	rsvp.PathErr:  setOf(rsvp.ClassSession, rsvp.ClassErrorSpec, rsvp.ClassSenderTemplate),
+	rsvp.Resv:     setOf(rsvp.ClassSession, rsvp.ClassHop, rsvp.ClassTimeValues, rsvp.ClassStyle),
+	rsvp.ResvTear: setOf(rsvp.ClassSession, rsvp.ClassHop, rsvp.ClassStyle),
+	rsvp.ResvErr:  setOf(rsvp.ClassSession, rsvp.ClassHop, rsvp.ClassErrorSpec, rsvp.ClassStyle),
+	rsvp.ResvConf: setOf(rsvp.ClassSession, rsvp.ClassErrorSpec, rsvp.ClassResvConfirm, rsvp.ClassStyle),
+	rsvp.Ack:      setOf(rsvp.ClassMessageAck),
+	rsvp.Srefresh: setOf(rsvp.ClassMessageList),
 }
 
 // foreign reports whether the message is of a kind that this engine does not
@@ -122,11 +141,14 @@ func (m *message) foreign() bool {
 
 // complete reports whether the message can be acted on, or at least answered.
 func (m *message) complete() bool {
-	need := required[m.Message.Type]
+	need, dst := required[m.Message.Type], m.session.Dst.Addr()
+	if dst.IsMulticast() {
+		m.fault = rsvp.ErrMulticast
+	}
 	switch {
 	case m.present&need != need:
-	case !unicast(m.session.Dst.Addr()) || m.session.Protocol == 0:
-	case m.has(rsvp.ClassHop) && !unicast(m.hop.Addr):
+	case m.has(rsvp.ClassSession) && (!unicast(dst) && !dst.IsMulticast() || m.session.Protocol == 0):
+	case !unicast(m.Neighbour()):
 	case m.has(rsvp.ClassTimeValues) && m.refresh == 0:
 	default:
 		// Only a Path or a Resv is answered with an error.
@@ -149,3 +171,6 @@ func (m *message) objectsOf(classes ...rsvp.Class) (objects []rsvp.Object) {
 	}
 	return objects
 }
+
+func sameObject(a, b rsvp.Object) bool    { return reflect.DeepEqual(a, b) }
+func sameObjects(a, b []rsvp.Object) bool { return slices.EqualFunc(a, b, sameObject) }

@@ -1,57 +1,69 @@
 package engine
 
 import (
-	"net/netip"
-	"reflect"
-	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/rsvp"
 )
 
 func (e *Engine) onPath(now time.Duration, m *message) {
+	flow := m.flow()
 	if !m.rejected() && !m.tspec.Sane() {
 		m.fault = rsvp.ErrBadTspec
 	}
 	if m.rejected() {
-		e.sendTo(now, rsvp.PathErr, m.hop.Addr, func(self netip.Addr) []rsvp.Object {
-			head := []rsvp.Object{m.session, rsvp.ErrorSpec{Node: self, Fault: m.fault}}
-			return append(head, m.objectsOf(rsvp.ClassSenderTemplate, rsvp.ClassSenderTspec)...)
-		})
+		e.refusePath(now, m, m.fault)
 		return
 	}
-	flow := m.flow()
 	if !wellFormed(flow) {
 		e.counters.Invalid++
 		return
 	}
-	p := e.paths[flow]
+	p := e.pathOf(flow)
 	route, routed := e.config.Network.Route(flow.Dst.Addr())
-	if !routed || p != nil && p.atSender() {
+	switch {
+	case p == nil && !routed, p != nil && p.atSender():
 		e.counters.Unmatched++
-		return
+	case p == nil:
+		p, err := e.addPath(now, flow, route)
+		if err != nil {
+			e.refusePath(now, m, faultOf(err))
+			return
+		}
+		e.updatePath(now, p, m)
+	case !e.overtaken(m, &p.incoming, p.prevHop):
+		e.updatePath(now, p, m)
 	}
-	if p == nil {
-		p = e.addPath(flow)
-	}
-	e.timers.Set(&p.expiry, now+lifetime(m.refresh))
-	p.ttl = max(m.TTL, 1) - 1
+}
 
-	newHop := p.prevHop != m.hop || p.in != m.Interface
-	newContent := !p.prevHop.Addr.IsValid() || p.tspec != m.tspec || !sameObjects(p.carried, m.carried)
-	p.prevHop, p.in, p.tspec, p.carried = m.hop, m.Interface, m.tspec, m.carried
+func (e *Engine) refusePath(now time.Duration, m *message, fault rsvp.Fault) {
+	to := e.envelopeTo(rsvp.PathErr, m.hop.Addr)
+	head := []rsvp.Object{m.session, rsvp.ErrorSpec{Node: to.src, Fault: fault}}
+	e.send(now, to, append(head, m.objectsOf(rsvp.ClassSenderTemplate, rsvp.ClassSenderTspec)...))
+}
+
+func (e *Engine) updatePath(now time.Duration, p *path, m *message) {
+	if m.TTL != m.Message.SendTTL && !e.config.Links[m.Interface].Managed {
+		markBreak(m.carried) // a router on the way does not speak RSVP (RFC 2205 §3.8)
+	}
+	newHop := p.prevHop != m.from || int(p.in) != m.Interface
+	newContent := p.atSender() || p.tspec != m.tspec || !sameObjects(p.carried, m.carried)
+	// A neighbour that has started anew has lost the reservation too.
+	restarted := p.id != rsvp.ID{} && m.id.Epoch != p.id.Epoch
+	e.accept(now, m, &p.incoming, &p.prevHop)
+	m.index(&p.incoming)
+	p.in, p.tspec, p.carried, p.ttl = int32(m.Interface), m.tspec, m.carried, max(m.TTL, 1)-1
 	// Changes go on at once; a refresh waits for this node's own timer (§2.3).
-	if e.reroute(now, p, route) || newContent {
+	if newContent {
+		e.change(&p.outgoing)
 		e.sendPath(now, p)
 	}
 	if newHop || newContent {
 		e.config.Notify(now, p.event(PathChanged))
-	}
-	if newContent {
-		e.reinstall(now, p)
-	}
-	if newHop {
-		e.sendResv(now, p, noConfirm) // §3.6
+		e.reinstall(now, p.bookingFor()) // which also tells a new previous hop (§3.6)
+	} else if u := p.bookingFor().upstreamTo(p.prevHop); restarted && u != nil {
+		e.change(&u.outgoing)
+		e.sendResv(now, u)
 	}
 }
 
@@ -60,100 +72,90 @@ func wellFormed(f rsvp.Flow) bool {
 	return unicast(f.Src.Addr()) && f.Src.Addr().Is4() == f.Dst.Addr().Is4() && (f.Dst.Port() != 0 || f.Src.Port() == 0)
 }
 
-func sameObjects(a, b []rsvp.Object) bool {
-	return slices.EqualFunc(a, b, func(x, y rsvp.Object) bool { return reflect.DeepEqual(x, y) })
-}
-
-// reroute reports whether the way out has changed. Reservations on the old way
-// are of no use then; the next hop on the new one will send its own.
-func (e *Engine) reroute(now time.Duration, p *path, route Route) bool {
-	if p.out == route {
-		return false
-	}
-	if p.out.Interface != route.Interface {
-		for len(p.requests) > 0 {
-			e.removeRequest(p.requests[0])
-		}
-		e.uninstall(now, p)
-		// Upstream nodes keep theirs until it times out or is asked for again.
-		e.timers.Stop(&p.resvRefresh)
-		p.forwarded = rsvp.TokenBucket{}
-	}
-	p.out = route
-	return true
-}
-
 func (e *Engine) refreshPath(now time.Duration, p *path) {
-	if route, ok := e.config.Network.Route(p.flow.Dst.Addr()); ok {
-		e.reroute(now, p, route)
+	e.checkRoute(now, p.session)
+	// Beyond other routers the next hop can change unseen, and only a whole Path finds the new one.
+	if next := p.session.to.next; next == nil || !next.adjacent || !e.summarise(now, &p.outgoing, next) {
+		e.sendPath(now, p)
 	}
-	e.sendPath(now, p)
 }
 
-// goesOn reports whether there is a next hop to tell. A sender's receiver may
-// be another program on the same host.
-func (p *path) goesOn() bool { return p.atSender() || !p.out.Local }
+// self is this node as the previous hop of the next.
+func (s *session) self() rsvp.Hop {
+	return rsvp.Hop{Addr: s.to.route.Source, LIH: uint32(s.to.route.Interface)}
+}
 
-func (p *path) self() rsvp.Hop { return rsvp.Hop{Addr: p.out.Source, LIH: uint32(p.out.Interface)} }
+// downstream addresses a message like the data, so that it takes the same way (§3.1.3).
+func (p *path) downstream(kind rsvp.Type) envelope {
+	return envelope{kind, p.src.Addr(), p.session.key.Dst.Addr(), p.session.to.route.Interface, p.ttl}
+}
+
+func (p *path) appendSender(objects []rsvp.Object) []rsvp.Object {
+	return append(objects, rsvp.SenderTemplate{Src: p.src}, rsvp.SenderTspec{TokenBucket: p.tspec})
+}
 
 func (e *Engine) sendPath(now time.Duration, p *path) {
 	if !p.goesOn() {
 		return
 	}
-	e.scheduleRefresh(now, &p.pathRefresh)
-	objects := []rsvp.Object{p.flow.Session(), p.self(), rsvp.TimeValues{Refresh: e.config.Refresh}}
-	sender := []rsvp.Object{rsvp.SenderTemplate{Src: p.flow.Src}, rsvp.SenderTspec{TokenBucket: p.tspec}}
-	for _, o := range p.carried {
-		if o.Kind().Class == rsvp.ClassAdspec {
-			sender = append(sender, o)
-		} else {
+	s := p.session
+	objects := append(e.identify(now, &p.outgoing, s.to.next), s.key, s.self(), rsvp.TimeValues{Refresh: e.config.Refresh})
+	objects = p.appendSender(appendUnknown(objects, p.carried))
+	if adspec := p.adspec(); adspec != nil {
+		objects = append(objects, advertise(adspec, e.config.Links[s.to.route.Interface]))
+	}
+	e.send(now, p.downstream(rsvp.Path), objects)
+}
+
+func (p *path) adspec() rsvp.Adspec {
+	adspec, _ := rsvp.Find[rsvp.Adspec](&rsvp.Message{Objects: p.carried})
+	return adspec
+}
+
+// appendUnknown appends the objects that are passed on without being understood.
+func appendUnknown(objects, carried []rsvp.Object) []rsvp.Object {
+	for _, o := range carried {
+		if o.Kind().Class != rsvp.ClassAdspec {
 			objects = append(objects, o)
 		}
 	}
-	e.sendDownstream(now, rsvp.Path, p, append(objects, sender...))
+	return objects
 }
 
-func (e *Engine) sendPathTear(now time.Duration, p *path) {
-	if p.goesOn() {
-		e.sendDownstream(now, rsvp.PathTear, p, []rsvp.Object{
-			p.flow.Session(), p.self(), rsvp.SenderTemplate{Src: p.flow.Src}, rsvp.SenderTspec{TokenBucket: p.tspec},
-		})
-	}
-}
-
-// sendDownstream addresses a message like the data, so that it takes the same
-// way (§3.1.3).
-func (e *Engine) sendDownstream(now time.Duration, t rsvp.Type, p *path, objects []rsvp.Object) {
-	if p.ttl > 0 {
-		e.send(now, t, p.flow.Src.Addr(), p.flow.Dst.Addr(), p.out, p.ttl, objects)
+func (e *Engine) sendPathTear(now time.Duration, p *path, carried []rsvp.Object) {
+	if s := p.session; p.goesOn() {
+		e.notify(now, s.to.next, p.downstream(rsvp.PathTear), p.appendSender(appendUnknown([]rsvp.Object{s.key, s.self()}, carried)))
 	}
 }
 
 func (e *Engine) onPathTear(now time.Duration, m *message) {
-	p := e.paths[m.flow()]
-	if p == nil || p.prevHop.Addr != m.hop.Addr {
+	switch p := e.pathOf(m.flow()); {
+	case p == nil || p.prevHop.neighbour != m.from.neighbour:
 		e.counters.Unmatched++
-		return
+	case !e.overtaken(m, &p.incoming, p.prevHop):
+		e.removePath(now, p, m.carried)
 	}
-	e.removePath(now, p)
 }
 
 func (e *Engine) onPathErr(now time.Duration, m *message) {
-	p := e.paths[m.flow()]
-	if p == nil {
+	switch p := e.pathOf(m.flow()); {
+	case p == nil || !p.goesOn():
 		e.counters.Unmatched++
-		return
+	case e.rejectsIDs(m, &p.outgoing):
+		e.setNext(now, p.session.to, m.from.neighbour)
+		e.sendPath(now, p)
+	default:
+		e.settle(now, &p.outgoing) // it shows that the Path has arrived (RFC 2961 §4.5)
+		e.passPathErr(now, p, m.errorSpec, m.carried)
 	}
-	e.passPathErr(now, p, m.errorSpec)
 }
 
 // passPathErr takes an error one step towards the sender. It changes no state (§3.1.7).
-func (e *Engine) passPathErr(now time.Duration, p *path, spec rsvp.ErrorSpec) {
+func (e *Engine) passPathErr(now time.Duration, p *path, spec rsvp.ErrorSpec, carried []rsvp.Object) {
 	if p.atSender() {
 		e.config.Notify(now, p.failure(PathFailed, spec))
 		return
 	}
-	e.sendTo(now, rsvp.PathErr, p.prevHop.Addr, func(netip.Addr) []rsvp.Object {
-		return []rsvp.Object{p.flow.Session(), spec, rsvp.SenderTemplate{Src: p.flow.Src}, rsvp.SenderTspec{TokenBucket: p.tspec}}
-	})
+	objects := p.appendSender(appendUnknown([]rsvp.Object{p.session.key, spec}, carried))
+	e.notify(now, p.prevHop.neighbour, e.envelopeTo(rsvp.PathErr, p.prevHop.address), objects)
 }

@@ -9,158 +9,186 @@ import (
 	"github.com/loadgate/loadgate/rsvp"
 )
 
-func (p *path) requestFrom(nextHop netip.Addr) *request {
-	for _, r := range p.requests {
-		if r.nextHop.Addr == nextHop {
-			return r
+var noConfirm netip.Addr
+
+// ask records what a next hop wants, and reports whether it has not been
+// refused. A request that is waiting keeps its place.
+func (e *Engine) ask(now time.Duration, r *request, t terms, confirm netip.Addr) bool {
+	w := wish{terms: t, confirm: confirm, since: now}
+	if old := r.wish; old != nil {
+		if w.since, w.waiting = old.since, old.waiting; !confirm.IsValid() {
+			w.confirm = old.confirm
 		}
 	}
-	return nil
+	return e.decide(now, r, w)
 }
 
-func (p *path) addRequest() *request {
-	r := &request{path: p}
-	r.expiry.Value = (*requestExpiry)(r)
-	p.requests = append(p.requests, r)
-	return r
-}
-
-func (e *Engine) removeRequest(r *request) {
-	e.dropWish(r)
-	e.timers.Stop(&r.expiry)
-	r.path.requests = slices.DeleteFunc(r.path.requests, func(other *request) bool { return other == r })
-}
-
-func (e *Engine) dropWish(r *request) {
-	if r.wish != nil && r.wish.waiting != nil {
-		e.waiting.Remove(r.wish.waiting)
-	}
-	r.wish = nil
-}
-
-// ask records what a next hop wants. A request that is waiting keeps its place.
-func (e *Engine) ask(now time.Duration, r *request, bucket rsvp.TokenBucket, confirm netip.Addr) {
-	if r.wish == nil {
-		r.wish = &wish{since: now}
-	}
-	r.wish.bucket = bucket
-	if confirm.IsValid() {
-		r.wish.confirm = confirm
-	}
-	e.decide(now, r)
-}
-
-// decide tries to grant r's wish, and tells the neighbours the outcome.
-func (e *Engine) decide(now time.Duration, r *request) {
-	p, w, before := r.path, r.wish, r.granted
-	r.granted = w.bucket
-	err := e.install(now, p, w.since)
+// decide tries to grant a wish, and tells the neighbours the outcome.
+func (e *Engine) decide(now time.Duration, r *request, w wish) (hopeful bool) {
+	b, before := r.booking, r.granted
+	r.granted = w.terms
+	err := e.install(now, b, w.since)
 	if err != nil {
 		r.granted = before
 	}
 	if errors.Is(err, ErrWait) {
-		if w.waiting == nil {
-			w.waiting = e.waiting.PushBack(r)
+		if r.wish = new(w); w.waiting == nil {
+			r.wish.waiting = e.waiting.PushBack(r)
 		}
-		return
+		return true
 	}
 	e.dropWish(r)
 	if err == nil {
 		// The node where a request stops travelling is the one that confirms it (§2.6).
-		if travelled := e.forward(now, p, w.confirm); !travelled && w.confirm.IsValid() {
-			e.sendResvConf(now, p, w.bucket, w.confirm)
+		if travelled := e.forward(now, b, w.confirm); !travelled && w.confirm.IsValid() {
+			e.sendResvConf(now, r, w.confirm)
 		}
-		return
+		return true
 	}
 	spec := rsvp.ErrorSpec{Fault: faultOf(err)}
-	if r.admitted() {
+	if r.admitted() && b.installed.nextHop != nil {
 		spec.Flags = rsvp.InPlace // §3.1.8
-	} else {
-		e.removeRequest(r)
 	}
-	e.passResvErr(now, r, spec, w.bucket)
+	e.passResvErr(now, r, spec, w.terms)
+	r.nextHop.unindex(&r.incoming) // so that each refresh tries again
+	if spec.Flags == 0 {
+		e.withdraw(now, r)
+	}
+	return false
 }
 
-// merged returns the least upper bound of the admitted requests, and the newest
-// of them, which after a route change is the one that the data goes to.
-func (p *path) merged() (bucket rsvp.TokenBucket, newest *request) {
-	for _, r := range p.requests {
-		switch {
-		case !r.admitted():
-		case newest == nil:
-			bucket, newest = r.granted, r
-		default:
-			bucket, newest = bucket.Merge(r.granted), r
+// wanted merges the requests into the reservation for the way out (§2.2). The
+// newest of them is the one that the data goes to after a route change.
+func (b *booking) wanted() (want installed) {
+	for _, r := range b.requests {
+		if r.admitted() && r.current() {
+			want.bucket, want.nextHop = merge(want.bucket, r.granted.bucket), r.nextHop.neighbour
 		}
 	}
-	return bucket, newest
+	// Reserve no more than the senders will send, if all have said how much.
+	var rate, depth float32
+	stated, covered := true, 0
+	for p := range b.candidates {
+		if slices.ContainsFunc(b.requests, func(r *request) bool { return r.current() && r.covers(p) }) {
+			rate, depth, stated = rate+p.tspec.R, depth+p.tspec.B, stated && p.tspec.R >= 1 && p.tspec.B >= 1
+			if covered++; b.path == nil {
+				want.sharers = append(want.sharers, p)
+			}
+		}
+	}
+	if covered == 0 {
+		return installed{}
+	}
+	if want.out = b.session.to.route.Interface; stated {
+		want.bucket.R, want.bucket.B = min(want.bucket.R, rate), min(want.bucket.B, depth)
+	}
+	return want
+}
+
+// merge is the least upper bound of two buckets, of which the first may be none.
+func merge(sofar, next rsvp.TokenBucket) rsvp.TokenBucket {
+	if sofar == (rsvp.TokenBucket{}) {
+		return next
+	}
+	return sofar.Merge(next)
 }
 
 // install brings the reservation on the way out into line with the requests.
-func (e *Engine) install(now time.Duration, p *path, since time.Duration) error {
-	bucket, newest := p.merged()
-	if newest == nil || newest.atReceiver() {
-		e.uninstall(now, p)
+func (e *Engine) install(now time.Duration, b *booking, since time.Duration) error {
+	return e.put(now, b, b.wanted(), since)
+}
+
+func (e *Engine) put(now time.Duration, b *booking, want installed, since time.Duration) error {
+	have := b.installed
+	switch {
+	case want.nextHop == nil:
+		e.uninstall(now, b)
+		return nil
+	case want.bucket == have.bucket && want.nextHop == have.nextHop && slices.Equal(want.sharers, have.sharers):
 		return nil
 	}
-	// Reserve no more than the sender will send (§2.2), if it has said how much.
-	if p.tspec.R >= 1 && p.tspec.B >= 1 {
-		bucket.R, bucket.B = min(bucket.R, p.tspec.R), min(bucket.B, p.tspec.B)
+	r := Request{Want: *b.reservation(want), Since: since}
+	if have.nextHop != nil {
+		r.Have = b.reservation(have)
 	}
-	if have := p.installed; have != nil && have.Bucket == bucket && have.NextHop == newest.nextHop.Addr {
-		return nil
-	}
-	want := Reservation{Flows: []rsvp.Flow{p.flow}, Bucket: bucket, Interface: p.out.Interface, NextHop: newest.nextHop.Addr}
-	if err := e.config.Admission.Admit(now, Request{Want: want, Have: p.installed, Since: since}); err != nil {
+	if err := e.config.Admission.Admit(now, r); err != nil {
 		return err
 	}
-	p.installed = &want
+	e.use(now, &b.installed.nextHop, want.nextHop)
+	b.installed = want
 	return nil
 }
 
-func (e *Engine) uninstall(now time.Duration, p *path) {
-	if p.installed != nil {
-		e.config.Admission.Release(now, *p.installed)
-		p.installed = nil
+func (e *Engine) uninstall(now time.Duration, b *booking) {
+	if b.installed.nextHop != nil {
+		e.config.Admission.Release(now, *b.reservation(b.installed))
+		e.use(now, &b.installed.nextHop, nil)
+		b.installed = installed{}
 	}
 }
 
-// reinstall follows a change that no Resv brought: another Tspec, or a request
-// that has gone. It counts as a request by the newest next hop.
-func (e *Engine) reinstall(now time.Duration, p *path) {
-	_, newest := p.merged()
+// reinstall follows a change that no Resv brought: in the senders, in the route,
+// or a request that has gone. It counts as a request by the newest next hop.
+func (e *Engine) reinstall(now time.Duration, b *booking) {
+	if b == nil {
+		return
+	}
+	var newest *request
+	for _, r := range b.requests {
+		if r.admitted() && (newest == nil || r.current() || !newest.current()) {
+			newest = r
+		}
+	}
 	switch {
 	case newest == nil:
-		e.uninstall(now, p)
+		e.uninstall(now, b)
 	case newest.wish == nil:
 		e.ask(now, newest, newest.granted, noConfirm)
 	}
+	if e.forward(now, b, noConfirm); len(b.requests) == 0 {
+		e.dissolve(now, b)
+	}
 }
 
-// withdraw ends a request that was torn down or has timed out.
+// withdraw ends a request that was torn down, refused, or has timed out.
 func (e *Engine) withdraw(now time.Duration, r *request) {
-	e.removeRequest(r)
-	e.reinstall(now, r.path)
-	e.forward(now, r.path, noConfirm)
+	e.removeRequest(now, r)
+	e.reinstall(now, r.booking)
 }
 
-// forward tells the sender's side if the merged request has changed, and
-// reports whether a message went upstream.
-func (e *Engine) forward(now time.Duration, p *path, confirm netip.Addr) bool {
-	bucket, newest := p.merged()
-	if bucket == p.forwarded {
-		return false
+// exclude takes a sender that has gone out of a shared booking.
+func (e *Engine) exclude(now time.Duration, b *booking, p *path) {
+	if b.session.senders == 0 {
+		e.dissolve(now, b)
+		return
 	}
-	p.forwarded = bucket
-	switch {
-	case p.atSender() && newest == nil:
-		e.config.Notify(now, p.event(Released))
-	case p.atSender():
-		e.config.Notify(now, Event{Kind: Reserved, Flow: p.flow, Bucket: bucket})
-	case newest == nil:
-		e.sendResvTear(now, p)
-	default:
-		e.sendResv(now, p, confirm)
+	// First only that, which is a reduction. Anything more might be refused.
+	if rest := b.installed; b.serves(p) {
+		rest.sharers = slices.DeleteFunc(slices.Clone(rest.sharers), func(other *path) bool { return other == p })
+		if len(rest.sharers) == 0 || e.put(now, b, rest, now) != nil {
+			e.uninstall(now, b)
+		}
 	}
-	return !p.atSender()
+	e.reinstall(now, b)
+}
+
+// Preempt ends a flow's reservation, and tells both ends why. The flow cannot
+// reserve again until its sender has withdrawn it.
+func (e *Engine) Preempt(now time.Duration, flow rsvp.Flow, why rsvp.Fault) {
+	p := e.pathOf(flow)
+	if p == nil || p.bookingFor() == nil {
+		return
+	}
+	b, spec := p.bookingFor(), rsvp.ErrorSpec{Node: p.session.self().Addr, Fault: why}
+	p.barred = why
+	e.passPathErr(now, p, spec, nil)
+	if b.path == nil {
+		e.exclude(now, b, p)
+		return
+	}
+	for _, r := range slices.Clone(b.requests) {
+		e.passResvErr(now, r, spec, r.granted)
+		e.removeRequest(now, r)
+	}
+	e.reinstall(now, b)
 }

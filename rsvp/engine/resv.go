@@ -2,64 +2,111 @@ package engine
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/rsvp"
 )
 
-var noConfirm netip.Addr
-
 func (e *Engine) onResv(now time.Duration, m *message) {
+	s := e.sessions[m.session]
 	switch {
 	case m.rejected():
-	case e.sessions[m.session] == nil:
+	case s == nil:
 		m.fault = rsvp.Fault{Code: rsvp.CodeNoPath}
-	case m.style != rsvp.FixedFilter:
+	case m.style != rsvp.FixedFilter && m.style != rsvp.WildcardFilter && m.style != rsvp.SharedExplicit:
 		m.fault = rsvp.Fault{Code: rsvp.CodeUnknownStyle}
-	default:
-		for _, d := range m.descriptors {
-			e.onFixedFilter(now, m, d)
+	}
+	if m.style != rsvp.FixedFilter || len(m.descriptors) == 0 {
+		if r, err := e.onShared(now, m, s); err != nil {
+			e.refuseResv(now, m, err, m.objectsOf(rsvp.ClassScope, rsvp.ClassStyle, rsvp.ClassFlowspec, rsvp.ClassFilterSpec))
+		} else if r != nil {
+			m.index(&r.incoming)
 		}
 		return
 	}
-	spec := rsvp.ErrorSpec{Fault: m.fault}
-	if m.style != rsvp.FixedFilter || len(m.descriptors) == 0 {
-		e.sendResvErr(now, m.session, m.hop, spec, m.objectsOf(rsvp.ClassStyle, rsvp.ClassFlowspec, rsvp.ClassFilterSpec))
-		return
-	}
+	// Each fixed filter stands alone (RFC 2205 §3.1.8).
+	made := make(several, 0, 1)
 	for _, d := range m.descriptors {
-		e.sendResvErr(now, m.session, m.hop, spec, d.objects())
+		if r, err := e.onFixed(now, m, s, d); err != nil {
+			e.refuseResv(now, m, err, slices.DeleteFunc([]rsvp.Object{m.style, d.flowspec, rsvp.FilterSpec{Src: d.sender}}, func(o rsvp.Object) bool { return o == nil }))
+		} else if r != nil {
+			made = append(made, &r.incoming)
+		}
+	}
+	switch {
+	case len(made) < len(m.descriptors): // the whole message must come again, for the rest to be tried again
+	case len(made) == 1:
+		m.index(made[0])
+	case !slices.ContainsFunc(made, func(in *incoming) bool { return !in.expiry.Running() }):
+		m.index(slices.Clone(made))
 	}
 }
 
-// onFixedFilter handles one flow descriptor; each stands alone (RFC 2205 §3.1.8).
-func (e *Engine) onFixedFilter(now time.Duration, m *message, d descriptor) {
-	p := e.requestedPath(m, d)
-	bucket, err := controlledLoad(d.flowspec)
-	if p == nil {
-		err = rsvp.Fault{Code: rsvp.CodeNoSender}
+// onFixed and onShared return the request if it stands or waits. If they return
+// no error either, the next hop has been told all that it needs.
+func (e *Engine) onFixed(now time.Duration, m *message, s *session, d descriptor) (*request, error) {
+	p := s.sender(d.sender)
+	switch {
+	case m.rejected():
+		return nil, m.fault
+	case p == nil || !m.reaches(p):
+		return nil, rsvp.Fault{Code: rsvp.CodeNoSender}
+	case p.barred != rsvp.Fault{}:
+		return nil, p.barred
 	}
+	return e.take(now, m, s, p, d.flowspec, details{carried: appendUnknown(nil, m.carried)})
+}
+
+func (e *Engine) onShared(now time.Duration, m *message, s *session) (*request, error) {
+	if m.rejected() {
+		return nil, m.fault
+	}
+	d, matched := details{carried: appendUnknown(nil, m.carried)}, false
+	if m.style == rsvp.WildcardFilter {
+		d.scope, matched = m.scope, m.reaches(s.first)
+	}
+	for i := 0; m.style == rsvp.SharedExplicit && i < len(m.descriptors); i++ {
+		p := s.sender(m.descriptors[i].sender) // the others may yet appear
+		d.senders, matched = append(d.senders, m.descriptors[i].sender), matched || p != nil && m.reaches(p)
+	}
+	switch {
+	case !matched:
+		return nil, rsvp.Fault{Code: rsvp.CodeNoSender}
+	case len(d.senders) > MaxExplicit:
+		return nil, rsvp.ErrTableFull
+	}
+	return e.take(now, m, s, nil, m.flowspec, d)
+}
+
+// reaches reports whether the message is about the link that p leaves by. The
+// LIH says so, not the interface that the message came in by (§3.3).
+func (m *message) reaches(p *path) bool { return p.goesOn() && m.hop.LIH == p.session.self().LIH }
+
+func (e *Engine) take(now time.Duration, m *message, s *session, p *path, flowspec rsvp.Object, d details) (*request, error) {
+	bucket, err := controlledLoad(flowspec)
 	if err != nil {
-		e.sendResvErr(now, m.session, m.hop, rsvp.ErrorSpec{Fault: faultOf(err)}, d.objects())
-		return
+		return nil, err
 	}
-	r := p.requestFrom(m.hop.Addr)
-	if r == nil {
-		r = p.addRequest()
+	r, err := s.request(m.style, p, m.from.neighbour)
+	if err != nil || e.overtaken(m, &r.incoming, r.nextHop) {
+		return nil, err
 	}
-	r.nextHop = m.hop
-	e.timers.Set(&r.expiry, now+lifetime(m.refresh))
-	e.ask(now, r, bucket, m.confirm)
-}
-
-// requestedPath returns the sender that d is for. The LIH, not the interface
-// that the message came in by, says which link it is about (§3.3).
-func (e *Engine) requestedPath(m *message, d descriptor) *path {
-	p := e.paths[m.session.From(d.sender)]
-	if p == nil || !p.goesOn() || m.hop.LIH != p.self().LIH {
-		return nil
+	confirm := m.confirm
+	if m.identified() && m.id == r.id {
+		confirm = noConfirm // this is a repeat
 	}
-	return p
+	if r.atReceiver() { // so it is new
+		e.setNext(now, s.to, m.from.neighbour)
+		if p != nil && p.number == 0 && p.tries < maxTries {
+			e.settle(now, &p.outgoing) // the Path has arrived
+		}
+	}
+	e.accept(now, m, &r.incoming, &r.nextHop)
+	if !e.ask(now, r, newTerms(bucket, d), confirm) {
+		return nil, nil
+	}
+	return r, nil
 }
 
 func controlledLoad(object rsvp.Object) (rsvp.TokenBucket, error) {
@@ -73,109 +120,47 @@ func controlledLoad(object rsvp.Object) (rsvp.TokenBucket, error) {
 	return f.TokenBucket, nil
 }
 
+// bookings yields those that a message about reservations names, each with its flowspec.
+func (e *Engine) bookings(m *message, yield func(*booking, rsvp.Object)) {
+	s := e.sessions[m.session]
+	if s == nil || s.style != m.style {
+		e.counters.Unmatched++
+		return
+	}
+	if m.style != rsvp.FixedFilter {
+		yield(s.shared, m.flowspec)
+		return
+	}
+	for _, d := range m.descriptors {
+		if p := s.sender(d.sender); p != nil && p.booking != nil {
+			yield(p.booking, d.flowspec)
+		} else {
+			e.counters.Unmatched++
+		}
+	}
+}
+
+func (m *message) names(src netip.AddrPort) bool {
+	return slices.ContainsFunc(m.descriptors, func(d descriptor) bool { return d.sender == src })
+}
+
 func (e *Engine) onResvTear(now time.Duration, m *message) {
-	for _, d := range m.descriptors {
-		var r *request
-		if p := e.requestedPath(m, d); p != nil && m.style == rsvp.FixedFilter {
-			r = p.requestFrom(m.hop.Addr)
-		}
-		if r == nil {
+	e.bookings(m, func(b *booking, _ rsvp.Object) {
+		r := b.requestFrom(m.from.neighbour)
+		if r == nil || r.nextHop != m.from {
 			e.counters.Unmatched++
-			continue
+			return
 		}
-		e.withdraw(now, r)
-	}
-}
-
-// onResvErr passes an error towards the receivers. The reservations on the way
-// stay, and their refreshes try again (§2.5).
-func (e *Engine) onResvErr(now time.Duration, m *message) {
-	for _, d := range m.descriptors {
-		p := e.paths[m.session.From(d.sender)]
-		if p == nil || p.prevHop.Addr != m.hop.Addr {
-			e.counters.Unmatched++
-			continue
+		if e.overtaken(m, &r.incoming, r.nextHop) {
+			return
 		}
-		for _, r := range p.requests {
-			e.passResvErr(now, r, m.errorSpec, r.granted)
+		// A shared-explicit tear removes only the senders that it lists (§3.1.6).
+		rest := r.granted.detail()
+		if rest.senders = slices.DeleteFunc(slices.Clone(rest.senders), m.names); len(rest.senders) == 0 {
+			e.withdraw(now, r)
+			return
 		}
-	}
-}
-
-func (e *Engine) passResvErr(now time.Duration, r *request, spec rsvp.ErrorSpec, bucket rsvp.TokenBucket) {
-	if r.atReceiver() {
-		e.config.Notify(now, r.path.failure(ResvFailed, spec))
-		return
-	}
-	e.sendResvErr(now, r.path.flow.Session(), r.nextHop, spec, r.path.descriptor(bucket).objects())
-}
-
-// sendResvErr names this node in spec unless another node found the error.
-func (e *Engine) sendResvErr(now time.Duration, s rsvp.Session, to rsvp.Hop, spec rsvp.ErrorSpec, tail []rsvp.Object) {
-	e.sendTo(now, rsvp.ResvErr, to.Addr, func(self netip.Addr) []rsvp.Object {
-		if !spec.Node.IsValid() {
-			spec.Node = self
-		}
-		return append([]rsvp.Object{s, rsvp.Hop{Addr: self, LIH: to.LIH}, spec}, tail...)
+		r.nextHop.unindex(&r.incoming)
+		e.ask(now, r, newTerms(r.granted.bucket, rest), noConfirm)
 	})
-}
-
-func (e *Engine) onResvConf(now time.Duration, m *message) {
-	if route, ok := e.config.Network.Route(m.confirm); ok && !route.Local && m.TTL > 1 {
-		e.send(now, rsvp.ResvConf, route.Source, m.confirm, route, m.TTL-1, m.objectsOf(
-			rsvp.ClassSession, rsvp.ClassErrorSpec, rsvp.ClassResvConfirm, rsvp.ClassStyle, rsvp.ClassFlowspec, rsvp.ClassFilterSpec))
-		return
-	}
-	for _, d := range m.descriptors {
-		p := e.paths[m.session.From(d.sender)]
-		if p == nil || p.requestFrom(netip.Addr{}) == nil {
-			e.counters.Unmatched++
-			continue
-		}
-		e.config.Notify(now, p.event(Confirmed))
-	}
-}
-
-func (e *Engine) sendResvConf(now time.Duration, p *path, bucket rsvp.TokenBucket, receiver netip.Addr) {
-	e.sendTo(now, rsvp.ResvConf, receiver, func(self netip.Addr) []rsvp.Object {
-		head := []rsvp.Object{p.flow.Session(), rsvp.ErrorSpec{Node: self}, rsvp.ResvConfirm{Receiver: receiver}}
-		return append(head, p.descriptor(bucket).objects()...)
-	})
-}
-
-// sendResv asks the previous hop for what has been granted here, if anything.
-// Each sender gets a message of its own, so that a change costs the same
-// however many senders the session has.
-func (e *Engine) sendResv(now time.Duration, p *path, confirm netip.Addr) {
-	if p.atSender() || p.forwarded == (rsvp.TokenBucket{}) {
-		return
-	}
-	e.scheduleRefresh(now, &p.resvRefresh)
-	e.sendTo(now, rsvp.Resv, p.prevHop.Addr, func(self netip.Addr) []rsvp.Object {
-		objects := []rsvp.Object{p.flow.Session(), rsvp.Hop{Addr: self, LIH: p.prevHop.LIH}, rsvp.TimeValues{Refresh: e.config.Refresh}}
-		if confirm.IsValid() {
-			objects = append(objects, rsvp.ResvConfirm{Receiver: confirm})
-		}
-		return append(objects, p.descriptor(p.forwarded).objects()...)
-	})
-}
-
-func (e *Engine) sendResvTear(now time.Duration, p *path) {
-	e.timers.Stop(&p.resvRefresh)
-	e.sendTo(now, rsvp.ResvTear, p.prevHop.Addr, func(self netip.Addr) []rsvp.Object {
-		head := []rsvp.Object{p.flow.Session(), rsvp.Hop{Addr: self, LIH: p.prevHop.LIH}}
-		return append(head, descriptor{sender: p.flow.Src}.objects()...)
-	})
-}
-
-func (p *path) descriptor(bucket rsvp.TokenBucket) descriptor {
-	return descriptor{rsvp.Flowspec{Service: rsvp.ControlledLoad, TokenBucket: bucket}, p.flow.Src}
-}
-
-// objects returns the end of a fixed-filter message.
-func (d descriptor) objects() []rsvp.Object {
-	if d.flowspec == nil {
-		return []rsvp.Object{rsvp.FixedFilter, rsvp.FilterSpec{Src: d.sender}}
-	}
-	return []rsvp.Object{rsvp.FixedFilter, d.flowspec, rsvp.FilterSpec{Src: d.sender}}
 }

@@ -15,18 +15,24 @@ type task interface {
 }
 
 type (
-	pathRefresh   path
-	resvRefresh   path
-	pathExpiry    path
-	requestExpiry request
+	pathRefresh    path
+	pathExpiry     path
+	resvRefresh    upstream
+	requestExpiry  request
+	neighbourFlush neighbour
+	localRepair    struct{}
 )
 
-func (t *pathRefresh) run(e *Engine, now time.Duration) { e.refreshPath(now, (*path)(t)) }
-func (t *resvRefresh) run(e *Engine, now time.Duration) { e.sendResv(now, (*path)(t), noConfirm) }
+func (t *pathRefresh) run(e *Engine, now time.Duration)    { e.refreshPath(now, (*path)(t)) }
+func (t *pathRefresh) resend(e *Engine, now time.Duration) { e.sendPath(now, (*path)(t)) }
+func (t *resvRefresh) run(e *Engine, now time.Duration)    { e.refreshResv(now, (*upstream)(t)) }
+func (t *resvRefresh) resend(e *Engine, now time.Duration) { e.sendResv(now, (*upstream)(t)) }
+func (t *neighbourFlush) run(e *Engine, now time.Duration) { e.flush(now, (*neighbour)(t)) }
+func (localRepair) run(e *Engine, now time.Duration)       { e.followRoutes(now) }
 
 func (t *pathExpiry) run(e *Engine, now time.Duration) {
 	e.counters.TimedOut++
-	e.removePath(now, (*path)(t))
+	e.removePath(now, (*path)(t), nil)
 }
 
 func (t *requestExpiry) run(e *Engine, now time.Duration) {

@@ -21,9 +21,9 @@ func (r *rig) build() error {
 		return err
 	}
 	for _, node := range r.scenario.Network.Nodes {
-		ns, err := newNamespace()
+		ns, err := netdev.NewNamespace()
 		if err == nil {
-			err = ns.do(quieten)
+			err = ns.Do(quieten)
 		}
 		if err != nil {
 			return fmt.Errorf("make %s: %w", node.Name, err)
@@ -41,7 +41,7 @@ func (r *rig) build() error {
 		}
 	}
 	for _, node := range r.scenario.Network.Nodes {
-		if err := r.namespaces[node.Index].do(func() error { return configure(r.scenario, node) }); err != nil {
+		if err := r.namespaces[node.Index].Do(func() error { return configure(r.scenario, node) }); err != nil {
 			return fmt.Errorf("set up %s: %w", node.Name, err)
 		}
 	}
@@ -90,7 +90,7 @@ func (r *rig) lay(conn *rtnetlink.Conn, number int, end *scenario.Port) error {
 }
 
 func (r *rig) device(port *scenario.Port) *rtnetlink.LinkAttributes {
-	fd := uint32(r.namespaces[port.Node.Index].file.Fd())
+	fd := uint32(r.namespaces[port.Node.Index].Fd())
 	return &rtnetlink.LinkAttributes{Name: port.Name, Address: hardwareAddr(port), NetNS: rtnetlink.NetNSForFD(fd)}
 }
 

@@ -66,7 +66,7 @@ func runHost(in *gob.Decoder, out *gob.Encoder) error {
 	}
 	h := &realHost{}
 	h.running, h.stop = context.WithCancel(context.Background())
-	if h.Conn, err = transport.Open(transport.Host); err != nil {
+	if h.Conn, err = transport.Open(transport.Options{}); err != nil {
 		return err
 	}
 	h.host = traffic.NewHost(s, job.Name, h)

@@ -36,7 +36,7 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 		rig.Lost += relay.lost
 	}
 	for _, ns := range r.namespaces {
-		if err := ns.do(func() error { return addKernelDrops(&rig.Lost) }); err != nil {
+		if err := ns.Do(func() error { return addKernelDrops(&rig.Lost) }); err != nil {
 			return fmt.Errorf("count the kernel's drops: %w", err)
 		}
 	}

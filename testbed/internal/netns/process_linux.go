@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/control"
+	"github.com/loadgate/loadgate/internal/netdev"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 )
@@ -18,7 +19,7 @@ import (
 // process is a daemon or a host, in its node's namespace.
 type process struct {
 	node    *scenario.Node
-	ns      namespace
+	ns      netdev.Namespace
 	logPath string
 	exited  chan struct{}
 	worker  *worker // a host's
@@ -38,7 +39,7 @@ func (r *rig) launch(node *scenario.Node, cmd *exec.Cmd, logSuffix string) (*pro
 	cmd.Stderr = log
 	// Each has one busy goroutine at a time; idle threads would only spin.
 	cmd.Env = append(os.Environ(), "GOMAXPROCS=1")
-	if err := p.ns.do(cmd.Start); err != nil {
+	if err := p.ns.Do(cmd.Start); err != nil {
 		return nil, fmt.Errorf("start %s: %w", node.Name, err)
 	}
 	go func() {
@@ -77,7 +78,7 @@ func (r *rig) startDaemon(node *scenario.Node) error {
 }
 
 func (p *process) status(request control.Request) (status control.Status, err error) {
-	err = p.ns.do(func() (err error) {
+	err = p.ns.Do(func() (err error) {
 		status, err = control.Ask("", request)
 		return err
 	})

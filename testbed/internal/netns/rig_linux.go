@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/internal/control"
+	"github.com/loadgate/loadgate/internal/netdev"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
@@ -23,7 +24,7 @@ import (
 type rig struct {
 	rigJob
 	scenario       *scenario.Scenario
-	namespaces     []namespace // by the Index of the node
+	namespaces     []netdev.Namespace // by the Index of the node
 	relays         []*relay
 	captures       []*tap
 	daemons, hosts []*process
@@ -126,7 +127,7 @@ func (r *rig) startWires(ctx context.Context, group *errgroup.Group) error {
 		return nil
 	}
 	for _, port := range r.scenario.Network.Links {
-		if err := r.namespaces[port.Node.Index].do(func() error {
+		if err := r.namespaces[port.Node.Index].Do(func() error {
 			t, err := openTap(port.Name, true)
 			if err == nil {
 				r.captures = append(r.captures, t)

@@ -18,7 +18,7 @@ traffic.t = { from = "a", to = "b", rate = "1kbit" }
 // try installs a data path on the trial network, which has been built.
 func (r *rig) try() error {
 	port := r.scenario.Network.Links[0]
-	return r.namespaces[port.Node.Index].do(func() error {
+	return r.namespaces[port.Node.Index].Do(func() error {
 		iface, ifaceErr := net.InterfaceByName(port.Name)
 		marker, markerErr := port.Link.NewMarker()
 		if err := errors.Join(ifaceErr, markerErr); err != nil {

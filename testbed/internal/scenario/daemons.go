@@ -3,16 +3,19 @@ package scenario
 import (
 	"github.com/loadgate/loadgate/internal/config"
 	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/lcg"
 )
 
 // DaemonFile returns the loadgate command that a node runs and that command's
 // file. The command is empty if the kernel's forwarding is all the node needs.
 func (s *Scenario) DaemonFile(node *Node, datapath config.Datapath) (command string, file []byte, err error) {
-	daemon := config.Daemon{Datapath: datapath, Links: map[string]*config.Link{}}
-	gateway := config.Gateway{Control: s.Control}
+	daemon, gateway, router := config.Daemon{Datapath: datapath}, config.NewGateway(), config.NewRouter()
+	gateway.Daemon, gateway.Control, gateway.Links = daemon, s.Control, config.Links{}
+	router.Reservable, router.Links = s.Control.Threshold, map[string]*config.RouterLink{}
+	router.Refresh, router.RefreshReduction, router.MaxFlows = s.Control.Refresh, s.Control.RefreshReduction, s.Control.MaxFlows
 	for _, port := range node.Ports {
-		if port.Link != nil {
-			daemon.Links[port.Name] = &port.Link.Link
+		if router.Links[port.Name] = new(config.RouterLink); port.Link != nil {
+			gateway.Links[port.Name], *router.Links[port.Name] = &port.Link.Link, config.RouterLink(port.Link.Shape())
 		}
 		if port.Core {
 			gateway.Core = append(gateway.Core, port.Name)
@@ -21,13 +24,20 @@ func (s *Scenario) DaemonFile(node *Node, datapath config.Datapath) (command str
 		}
 	}
 	switch {
+	case s.IsRouter(node):
+		file, err = tomlfile.Encode(router)
+		return "router", file, err
 	case node.Role == Gateway:
-		gateway.Daemon = daemon
 		file, err = tomlfile.Encode(gateway)
 		return "gateway", file, err
-	case len(daemon.Links) > 0:
-		file, err = tomlfile.Encode(config.Node{DSCP: s.Control.DSCP, Daemon: daemon})
+	case len(gateway.Links) > 0:
+		file, err = tomlfile.Encode(config.Node{DSCP: s.Control.DSCP, Daemon: daemon, Links: gateway.Links})
 		return "node", file, err
 	}
 	return "", nil, nil
+}
+
+// IsRouter reports whether a node is an IntServ router, whatever its role.
+func (s *Scenario) IsRouter(node *Node) bool {
+	return s.Control.Admission == lcg.IntServ && node.Role != Host
 }

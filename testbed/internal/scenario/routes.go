@@ -61,7 +61,7 @@ func (s *Scenario) Crossings() (all []Crossing) {
 	for _, t := range s.Classes {
 		var ingress string
 		for _, port := range t.Path {
-			if port.Core {
+			if port.Core && !s.IsRouter(port.Node) {
 				ingress = port.Node.Name
 			}
 			if c := (Crossing{ingress, port.Peer.Node.Name}); port.Peer.Core && ingress != "" && t.Admit == ByRSVP && !slices.Contains(all, c) {

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/loadgate/loadgate/internal/intserv"
 	"github.com/loadgate/loadgate/internal/iphdr"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/lcg"
@@ -49,18 +50,33 @@ func (n *node) init() (err error) {
 		n.toward = append(n.toward, n.ports[p])
 	}
 	n.timer.Value = n
-	switch s := n.scenario; n.Role {
-	case scenario.Host:
+	switch s := n.scenario; {
+	case s.IsRouter(n.Node):
+		n.machine = n.newRouter()
+	case n.Role == scenario.Host:
 		n.host = traffic.NewHost(s, n.Name, n)
 		n.machine = n.host
 		n.rearm()
-	case scenario.Gateway:
+	case n.Role == scenario.Gateway:
 		n.table = lcg.NewTable(s.Control)
 		site.Datapath, site.Rand = n.table, s.Rand("rsvp "+n.Name)
 		n.gateway, err = lcg.New(s.Control, site)
 		n.machine = n.gateway
 	}
 	return err
+}
+
+func (n *node) newRouter() *intserv.Router {
+	c, links := n.scenario.Control, map[int]*intserv.Link{}
+	for _, p := range n.Ports {
+		link := &intserv.Link{}
+		if links[n.ports[p].index] = link; p.Link != nil {
+			link.Reservable, link.Scheduler = units.Rate(c.Threshold*float64(p.Link.Rate)), n.ports[p].classes
+		}
+	}
+	return intserv.New(intserv.Config{
+		Network: n, Rand: n.scenario.Rand("rsvp " + n.Name), Links: links, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
+	})
 }
 
 func (n *node) happen() {
@@ -75,7 +91,7 @@ func (n *node) arrive(p *packet, in *port) {
 	switch {
 	case p.dst == n && p.receive != nil:
 		p.receive(p)
-	case p.dst == n || p.routerAlert && n.gateway != nil:
+	case p.dst == n || p.routerAlert && n.machine != nil:
 		n.receiveRSVP(p, in)
 	case p.ttl > 1:
 		p.ttl--
@@ -122,7 +138,7 @@ func (n *node) Route(addr netip.Addr) (engine.Route, bool) {
 		return engine.Route{Source: addr, Local: true}, true
 	case dst != nil && n.toward[dst.Index] != nil:
 		out := n.toward[dst.Index]
-		return engine.Route{Interface: out.index, Source: out.Addr}, true
+		return engine.Route{Interface: out.index, Source: out.Addr, Via: out.Peer.Addr}, true
 	}
 	return engine.Route{}, false
 }

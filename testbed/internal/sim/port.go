@@ -41,10 +41,12 @@ type channel struct {
 type port struct {
 	*world
 	*scenario.Port
-	index   int // as an interface of its node
-	far     *port
-	owner   *node
-	queue   *fifo.Queue // nil on a wire
+	index int // as an interface of its node
+	far   *port
+	owner *node
+	// A link has one of these, and a wire neither.
+	queue   *fifo.Queue
+	classes *classes
 	lossRNG *rand.Rand
 
 	// Packets arrive in the order they left, so one timer serves them all.
@@ -66,6 +68,10 @@ func (o *port) init(owner *node, index int) error {
 	if o.Link == nil {
 		return nil
 	}
+	if o.scenario.IsRouter(o.Node) {
+		o.classes = newClasses(o)
+		return nil
+	}
 	marker, err := o.Link.NewMarker()
 	if err == nil {
 		o.queue = fifo.New(o.Link.Shape(), marker, o.scenario.Rand("link "+o.Link.Name))
@@ -80,7 +86,15 @@ func (o *port) send(p *packet) {
 		if left, codepoint, ok = o.queue.Offer(o.now, units.Size(p.size), p.ecn, o.scenario.Control.Controls(p.dscp)); !ok {
 			return
 		}
+	} else if o.classes != nil {
+		o.classes.offer(p)
+		return
 	}
+	o.propagate(p, left, codepoint)
+}
+
+// propagate takes a packet along the cable, from when it has left.
+func (o *port) propagate(p *packet, left time.Duration, codepoint ecn.Codepoint) {
 	if o.Loss > 0 && o.lossRNG.Float64() < o.Loss {
 		return
 	}
@@ -110,4 +124,14 @@ func (o *port) happen() {
 		o.events.Stop(&o.timer)
 	}
 	o.far.owner.arrive(&o.far.owner.incoming, o.far)
+}
+
+// read returns a link's counters, and starts a new period for its peak.
+func (o *port) read() fifo.Counters {
+	if o.classes != nil {
+		defer o.classes.ResetPeak()
+		return o.classes.Counters()
+	}
+	defer o.queue.ResetPeak()
+	return o.queue.Counters(o.now)
 }

@@ -107,9 +107,7 @@ func (w *world) sample() result.Sample {
 	s := w.scenario
 	sample := result.NewSample(s, w.now)
 	for i, p := range s.Network.Links {
-		queue := w.ports[p].queue
-		sample.Links[i] = result.LinkSample{Read: w.now, Counters: queue.Counters(w.now)}
-		queue.ResetPeak()
+		sample.Links[i] = result.LinkSample{Read: w.now, Counters: w.ports[p].read()}
 	}
 	for _, n := range w.nodes {
 		if n.host != nil {

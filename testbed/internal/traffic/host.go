@@ -57,12 +57,13 @@ type task interface {
 // NewHost returns the named host at time 0.
 func NewHost(s *scenario.Scenario, name string, network Network) *Host {
 	h := &Host{
-		scenario: s, network: network, rsvp: endpoint.New(network, s.Rand("rsvp "+name), s.Control.Refresh), end: s.Duration,
+		scenario: s, network: network, end: s.Duration,
+		rsvp:   endpoint.New(engine.Config{Network: network, Rand: s.Rand("rsvp " + name), Refresh: s.Control.Refresh, NoReduction: !s.Control.RefreshReduction}),
 		Gauges: make([]Gauge, len(s.Classes)), Tallies: make([]Tallies, len(s.Classes)),
 	}
 	for _, class := range s.Classes {
 		if class.To == name && class.Admit == scenario.ByRSVP {
-			h.rsvp.Listen(rsvp.Session{Dst: class.Dst(), Protocol: class.Protocol()}, nil)
+			h.rsvp.Listen(rsvp.Session{Dst: class.Dst(), Protocol: class.Protocol()})
 		}
 		if class.From == name {
 			a := &arrivals{host: h, class: class, rng: s.Rand("traffic " + class.Name)}
@@ -88,6 +89,9 @@ func (h *Host) fail(class *scenario.Traffic, err error) {
 
 // Receive handles an RSVP packet.
 func (h *Host) Receive(now time.Duration, p engine.Packet) { h.rsvp.Receive(now, p) }
+
+// RoutesChanged has the flows follow their routes.
+func (h *Host) RoutesChanged(now time.Duration) { h.rsvp.RoutesChanged(now) }
 
 // Deadline returns when Advance is next due.
 func (h *Host) Deadline() time.Duration {

@@ -1,4 +1,4 @@
-package netns
+package netdev
 
 import (
 	"fmt"
@@ -10,22 +10,23 @@ import (
 
 const threadNamespace = "/proc/thread-self/ns/net"
 
-// namespace is a network namespace with no name. It lasts while its file is
+// Namespace is a network namespace with no name. It lasts while its file is
 // open or a process is in it.
-type namespace struct{ file *os.File }
+type Namespace struct{ *os.File }
 
-func newNamespace() (ns namespace, err error) {
+// NewNamespace makes an empty one.
+func NewNamespace() (ns Namespace, err error) {
 	err = visit(func() error { return unix.Unshare(unix.CLONE_NEWNET) }, func() (err error) {
-		ns.file, err = os.Open(threadNamespace)
+		ns.File, err = os.Open(threadNamespace)
 		return err
 	})
 	return ns, err
 }
 
-// do runs f inside. The sockets that f opens and the processes that it starts
+// Do runs f inside. The sockets that f opens and the processes that it starts
 // stay there; goroutines do not.
-func (ns namespace) do(f func() error) error {
-	return visit(func() error { return unix.Setns(int(ns.file.Fd()), unix.CLONE_NEWNET) }, f)
+func (ns Namespace) Do(f func() error) error {
+	return visit(func() error { return unix.Setns(int(ns.Fd()), unix.CLONE_NEWNET) }, f)
 }
 
 func visit(enter, f func() error) error {

@@ -1,0 +1,210 @@
+package cli
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/loadgate/loadgate/internal/control"
+	"github.com/loadgate/loadgate/internal/testenv"
+)
+
+func reserved(flows int, rate int64) func(control.Status) bool {
+	return func(s control.Status) bool {
+		return len(slices.DeleteFunc(s.Sessions, func(s control.Session) bool { return s.ReservedBps != rate })) == flows
+	}
+}
+
+func TestAnotherImplementationsHosts(t *testing.T) {
+	onEveryNetwork(t, "", func(t *testing.T, c *chain) {
+		alice, bob := c.rawHost("alice", "198.18.0.1"), c.rawHost("bob", "198.18.3.2")
+		filter := func(port uint32) []byte { return object(filterClass, 1, alice.addr, port) }
+		flowspec := bucketObject(flowspecClass, 5, 10_000)
+		for style, tail := range map[uint32][][]byte{
+			fixedFilter: {flowspec, filter(1), filter(2)}, sharedExplicit: {flowspec, filter(1), filter(2)}, wildcardFilter: {flowspec},
+		} {
+			session, path := sessionObject(bob.addr, uint16(5000+style)), []byte(nil)
+			for _, port := range []uint16{1, 2} {
+				must(t, alice.send(bob.addr, alice.path(pathType, session, port, 30_000)))
+				var err error
+				path, err = bob.await(pathType, session, object(templateClass, 1, alice.addr, uint32(port)))
+				must(t, err)
+			}
+			must(t, bob.answer(path, 30_000, append([][]byte{object(styleClass, 1, style)}, tail...)...))
+			resv, err := alice.await(resvType, session, object(hopClass, 1, word("198.18.0.2"), 77), object(styleClass, 1, style), flowspec, tail[len(tail)-1])
+			must(t, err)
+			if len(objectsIn(resv, 188))+len(objectsIn(resv, 23)) > 0 {
+				t.Errorf("a host gets a load report, or a MESSAGE_ID that it has not offered to take: %x", resv)
+			}
+			c.await("in", "two reservations", reserved(2, 80_000))
+
+			guaranteed := object(flowspecClass, 2, 10, 2<<24|9, 127<<24|5, 1<<30, 1<<30, 1<<30, 0, 1500, 130<<24|2, 1<<30, 0)
+			must(t, bob.answer(path, 30_000, object(styleClass, 1, style), guaranteed, filter(1)))
+			_, err = bob.await(resvErrType, session, object(errorClass, 1, word("198.18.3.1"), 21<<16|2))
+			must(t, err)
+
+			for _, port := range []uint16{1, 2} {
+				must(t, alice.send(bob.addr, alice.path(pathTearType, session, port, 30_000)))
+				_, err := bob.await(pathTearType, session)
+				must(t, err)
+			}
+			c.await("in", "no flows", func(s control.Status) bool { return len(s.Sessions) == 0 })
+		}
+
+		// A tunnel of RSVP-TE, with a reserved byte that an encoder would clear.
+		tunnel := rawMessage(pathType, object(sessionClass, 7, bob.addr, 1, alice.addr), object(hopClass, 1, alice.addr, 1), timeValues(30_000),
+			object(19, 1, 0x800), object(templateClass, 1, alice.addr, 0xff000001))
+		must(t, alice.send(bob.addr, tunnel))
+		_, err := bob.await(pathType, tunnel)
+		must(t, err)
+	})
+}
+
+// Several programs on each host, over both versions of IP, with and without privilege.
+func TestSendAndReceive(t *testing.T) {
+	onEveryNetwork(t, "", func(t *testing.T, c *chain) {
+		var senders, receivers []*process
+		for i, user := range []*syscall.Credential{nil, nil, nobody, nobody, nobody, nobody} {
+			port := fmt.Sprint(6000 + i)
+			receivers = append(receivers, c.startAs(user, "bob", "loadgate", "receive", port).expect("listening"))
+			to := []string{"198.18.3.2:", "[2001:db8:3::2]:"}[i%2] + port
+			senders = append(senders, c.startAs(user, "alice", "loadgate", "send", to, "--duration", "0").expect("admitted: 80.0 kbit/s"))
+		}
+		for _, r := range receivers {
+			if r.expect(`reserved 80.0 kbit/s(.|\n)*(7[89]|8[012])\.\d kbit/s  loss 0%`); strings.Contains(r.text(), "ECN") {
+				t.Error(r.text())
+			}
+		}
+		c.await("in", "six reservations", reserved(6, 80_000))
+		c.await("core", "the flows as reserved traffic", func(s control.Status) bool {
+			q := s.Queues[0]
+			return q.Carried.Packets > 300 && float64(q.Reserved.Bytes) > 0.95*float64(q.Carried.Bytes)
+		})
+		senders[2].stop(syscall.SIGINT)
+		receivers[3].stop(syscall.SIGINT)
+		senders[3].expect("ended: the reservation was released")
+		c.await("in", "four reservations", reserved(4, 80_000))
+	})
+}
+
+func TestPolicyAndTheExample(t *testing.T) {
+	onEveryNetwork(t, "policy.lab = {from = ['198.18.0.0/24'], each = '100kbit'}\n", func(t *testing.T, c *chain) {
+		testenv.Output(t, "go", "build", "-o", c.dir, "../examples/reserve")
+		receiver := c.startAs(nobody, "bob", "reserve", "198.18.3.2:5004").expect("listening")
+		c.startAs(nobody, "alice", "reserve", "198.18.3.2:5004", "198.18.0.1:4000").
+			expect(`reserved 80kbit\nrefused: policy control failure: more than these hosts may reserve.*\nreserved 80kbit\n`)
+		receiver.expect("ended: the sender has gone")
+
+		c.start("bob", "receive", "5201", "--hold", "tcp").expect("listening")
+		c.start("alice", "send", "2001:db8:3::2", "--hold", "tcp", "--from", ":4000", "--timeout", "300ms").expect("no answer")
+		c.start("alice", "send", "[2001:db8:3::2]:5201", "--hold", "tcp", "--from", ":4000").expect("refused: .*these hosts may not reserve")
+		c.start("alice", "send", "198.18.3.2:5201", "--hold", "tcp", "--from", ":4000").expect(`admitted: 80.0 kbit/s for tcp 198.18.0.1:4000 > 198.18.3.2:5201`)
+	})
+}
+
+func TestAFullTableRefuses(t *testing.T) {
+	t.Parallel()
+	for _, kind := range []string{"bpf", "nfqueue"} {
+		c, _ := newNetwork(t, kind, "control.max_flows = 1\n")
+		c.start("bob", "receive").expect("listening")
+		c.start("alice", "send", "198.18.3.2").expect("admitted")
+		c.start("alice", "send", "198.18.3.2").expect("refused: admission control failure: no room for more flows")
+	}
+}
+
+func TestAFlowFollowsItsRoute(t *testing.T) {
+	t.Parallel()
+	c, _ := newNetwork(t, "routers", "")
+	c.start("bob", "receive").expect("listening")
+	c.start("alice", "send", "198.18.3.2", "--duration", "0").expect("admitted")
+	// A second address makes the last router another previous hop.
+	c.ip("out", "address add 198.18.3.9/24 dev east\nroute add 198.18.3.2/32 dev east src 198.18.3.9")
+	bob := c.rawHost("bob", "198.18.3.2")
+	_, err := bob.await(pathType, be.AppendUint32([]byte{0, 12, hopClass, 1}, word("198.18.3.9")))
+	must(t, err)
+	c.await("out", "the reservation", reserved(1, 80_000))
+}
+
+func TestForgedReportsChangeNothing(t *testing.T) {
+	t.Parallel()
+	keys := filepath.Join(t.TempDir(), "keys.toml")
+	must(t, os.WriteFile(keys, []byte("key.core = {id = 1, secret = 'correct horse', interfaces = ['east']}"), 0o600))
+	c := newChain(t, "alice", "in", "core", "out", "bob")
+	in := c.daemon("in", "gateway", ingressFile+fmt.Sprintf("keys = %q", keys))
+	out := c.daemon("out", "gateway", egressFile+fmt.Sprintf("keys = %q", c.file("keys.toml", "key.core = {id = 1, secret = 'correct horse', interfaces = ['west']}")))
+	c.start("bob", "receive").expect("listening")
+	c.start("alice", "send", "198.18.3.2", "--duration", "0").expect("admitted")
+
+	const loadType = 126
+	genuine, err := c.rawHost("in", "198.18.1.1").await(loadType)
+	must(t, err)
+	out.stop(syscall.SIGKILL) // so that no more genuine reports come
+	before := c.status("in", control.Request{Peers: true})
+
+	allMarked := object(188, 1, 32473, 1000, 1000, 0, 1, 0, 1, 1<<24)
+	hop := object(hopClass, 1, word("198.18.2.2"), 0)
+	forger, gateway := c.rawHost("core", "198.18.2.2"), word("198.18.1.1")
+	must(t,
+		forger.send(gateway, genuine),
+		forger.send(gateway, rawMessage(loadType, objectsIn(genuine, 4)[0], hop, allMarked)),
+		forger.send(gateway, rawMessage(loadType, hop, allMarked)),
+		c.rawHost("alice", "198.18.0.1").send(gateway, rawMessage(loadType, hop, allMarked)),
+	)
+	c.await("in", "one forgery of each kind, and the old report", func(s control.Status) bool {
+		counted := s.Transport.Replayed == 1 && s.Transport.WrongKey == 1 && s.Transport.Unsigned == 1 && s.Gateway.ReportsIgnored == 1
+		return counted && s.Gateway.Reports == before.Gateway.Reports && s.Peers[0].To == before.Peers[0].To
+	})
+	if strings.Contains(in.text(), "horse") {
+		t.Error("the secret is in the log")
+	}
+}
+
+func TestANeighboursRateIsLimited(t *testing.T) {
+	t.Parallel()
+	c := newChain(t, "alice", "in", "bob")
+	c.daemon("in", "router", routerFile+"max_message_rate = 10")
+	alice := c.rawHost("alice", "198.18.0.1")
+	for port := range uint16(100) {
+		must(t, alice.send(word("198.18.1.2"), alice.path(pathType, sessionObject(word("198.18.1.2"), 5004), 1+port, 30_000)))
+	}
+	c.await("in", "most of them dropped", func(s control.Status) bool {
+		return int(s.Transport.TooFast)+len(s.Sessions) == 100 && len(s.Sessions) >= 10 && len(s.Sessions) < 50
+	})
+}
+
+func TestTheWiresharkDissector(t *testing.T) {
+	tshark := testenv.Tool(t, "tshark")
+	needNamespaces(t)
+	_, dir := lab(t, "loadgate", "demo", append(set("duration=3s", "warmup=0s"), "--pcap")...)
+	capture, err := os.ReadFile(filepath.Join(dir, "bottleneck.pcap"))
+	must(t, err)
+	script, err := os.Open("../contrib/wireshark/loadgate.lua")
+	must(t, err)
+	defer script.Close()
+
+	// tshark runs no scripts for root, and other users cannot read a test's folders.
+	cmd := exec.Command(tshark, "-X", "lua_script:/dev/fd/3", "-r", "-", "-Y", "loadgate", "-T", "fields", "-e", "frame.number",
+		"-e", "loadgate.packets", "-e", "loadgate.marks", "-e", "loadgate.bytes", "-e", "loadgate.interval", "-e", "loadgate.hops")
+	if cmd.Stdin, cmd.ExtraFiles, cmd.Env = bytes.NewReader(capture), []*os.File{script}, []string{}; os.Geteuid() == 0 {
+		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: nobody}
+	}
+	var want strings.Builder
+	var frame string
+	for line := range strings.Lines(string(output(t, exec.Command("loadgate", "decode", filepath.Join(dir, "bottleneck.pcap"))))) {
+		var packets, marks, size, interval, hops int
+		if line[0] != ' ' {
+			frame = strings.Fields(line)[0]
+		} else if n, _ := fmt.Sscanf(strings.TrimSpace(line), "LOAD_REPORT enterprise=32473 packets=%d marks=%d bytes=%d interval_ns=%d hops=%d", &packets, &marks, &size, &interval, &hops); n == 5 {
+			fmt.Fprintf(&want, "%s\t%d\t%d\t%d\t%d\t%d\n", frame, packets, marks, size, interval, hops)
+		}
+	}
+	if got := string(output(t, cmd)); got != want.String() || strings.Count(got, "\n") < 20 {
+		t.Errorf("the dissector shows\n%.500s\nand decode\n%.500s", got, want.String())
+	}
+}

@@ -1,0 +1,234 @@
+package cli
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/internal/control"
+	"github.com/loadgate/loadgate/internal/table"
+)
+
+const (
+	// Six periods are longer than the lifetime of state, so that it could time out.
+	scaleRefresh, scalePeriods = 5 * time.Second, 6
+	outstanding                = 256
+)
+
+func init() { helpers["bare-relay"] = bareRelay }
+
+// bareRelay is the baseline: it sends on each Path and Resv without reading it.
+func bareRelay() {
+	runtime.LockOSThread()
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_RAW, 46)
+	for _, option := range [][3]int{{unix.IPPROTO_IP, unix.IP_HDRINCL, 1}, {unix.IPPROTO_IP, unix.IP_ROUTER_ALERT, 1}, {unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 8 << 20}} {
+		if err == nil {
+			err = unix.SetsockoptInt(fd, option[0], option[1], option[2])
+		}
+	}
+	fmt.Println("msg=running", err)
+	var to unix.SockaddrInet4
+	for packet := make([]byte, 2000); err == nil || err == unix.EINTR; {
+		var n int
+		if n, err = unix.Read(fd, packet); err != nil {
+			continue
+		}
+		if packet[0] == 0x45 { // no Router Alert, so a Resv
+			copy(packet[16:], []byte{198, 18, 0, 1})
+		}
+		to.Addr = [4]byte(packet[16:])
+		err = unix.Sendto(fd, packet[:n], 0, &to)
+	}
+}
+
+// crowd is a sender and a receiver with a session for each flow. They are not
+// loadgate's, do not reduce refreshes, and have a router or a gateway between them.
+type crowd struct {
+	*chain
+	alice, bob *rawHost
+	// How many of each session's messages have come through.
+	paths, resvs []atomic.Int32
+	established  chan struct{}
+	lih          atomic.Uint32
+}
+
+func (c *crowd) session(i int) []byte {
+	return object(sessionClass, 1, c.bob.addr, uint32(17+i/60_000)<<24|uint32(1+i%60_000))
+}
+
+func sessionNumber(message []byte) int {
+	s := objectsIn(message, sessionClass)[0]
+	return (int(s[8])-17)*60_000 + int(be.Uint16(s[10:])) - 1
+}
+
+func (c *crowd) sendPath(i int) {
+	_ = c.alice.send(c.bob.addr, c.alice.path(pathType, c.session(i), 4000, uint32(scaleRefresh.Milliseconds()))) // a loss shows in the counts
+}
+
+// sendResv adds the report that an ingress gateway needs, and all others ignore.
+func (c *crowd) sendResv(i int) {
+	_ = c.bob.send(word("198.18.1.1"), rawMessage(resvType, c.session(i), object(hopClass, 1, c.bob.addr, c.lih.Load()), timeValues(uint32(scaleRefresh.Milliseconds())),
+		object(188, 1, 32473, 1000, 0, 0, 200_000, 0, 1e8, 1<<24), object(styleClass, 1, fixedFilter), bucketObject(flowspecClass, 5, 1000), object(filterClass, 1, c.alice.addr, 4000)))
+}
+
+// listen returns once the host has heard nothing for a while.
+func listen(h *rawHost, kind byte, take func(session int, message []byte)) {
+	for m, err := h.next(); err == nil; m, err = h.next() {
+		if m[1] == kind {
+			take(sessionNumber(m), m)
+		}
+	}
+}
+
+func (c *crowd) setUp(b *testing.B) (stopped func()) {
+	done := make(chan struct{})
+	go func() {
+		listen(c.bob, pathType, func(i int, path []byte) {
+			if c.lih.Store(be.Uint32(objectsIn(path, hopClass)[0][8:])); c.paths[i].Add(1) == 1 {
+				c.sendResv(i)
+			}
+		})
+		done <- struct{}{}
+	}()
+	go func() {
+		listen(c.alice, resvType, func(i int, _ []byte) {
+			if c.resvs[i].Add(1) == 1 {
+				c.established <- struct{}{}
+			}
+		})
+		done <- struct{}{}
+	}()
+	timeout := time.After(time.Minute)
+	for i := range len(c.paths) + outstanding {
+		if i >= outstanding {
+			select {
+			case <-c.established:
+			case <-timeout:
+				b.Fatalf("only %d sessions were set up", i-outstanding)
+			}
+		}
+		if i < len(c.paths) {
+			c.sendPath(i)
+		}
+	}
+	return func() { <-done; <-done }
+}
+
+// hold refreshes every session evenly, and checks that the node has kept and refreshed them all.
+func (c *crowd) hold(b *testing.B) {
+	start, n := time.Now(), len(c.paths)
+	for i := range scalePeriods * n {
+		if i%100 == 0 {
+			time.Sleep(time.Until(start.Add(scaleRefresh * time.Duration(i) / time.Duration(n))))
+		}
+		c.sendPath(i % n)
+		c.sendResv(i % n)
+	}
+	s := c.status("in", control.Request{})
+	if s.Gateway == nil && (s.Router.RSVP.Flows != n || s.Router.RSVP.TimedOut > 0) || s.Gateway != nil && (s.Gateway.RSVP.Flows != n || s.Gateway.RSVP.TimedOut > 0) {
+		b.Errorf("sessions were lost: %+v %+v", s.Router, s.Gateway)
+	}
+	for i := range n {
+		if least := int32(1 + scalePeriods/1.5 - 1); c.paths[i].Load() < least || c.resvs[i].Load() < least {
+			b.Fatalf("session %d was refreshed by %d Paths and %d Resvs", i, c.paths[i].Load(), c.resvs[i].Load())
+		}
+	}
+}
+
+// cpu counts all threads, in the kernel too.
+func (p *process) cpu() (total time.Duration) {
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", p.Process.Pid))
+	for _, path := range threads {
+		var running int64
+		text, _ := os.ReadFile(path)
+		_, _ = fmt.Sscan(string(text), &running)
+		total += time.Duration(running)
+	}
+	return total
+}
+
+// resident counts all but the kernel's maps.
+func (p *process) resident() (bytes int) {
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/smaps", p.Process.Pid))
+	must(p.t, err)
+	isMap := false
+	for line := range strings.Lines(string(text)) {
+		var kB int
+		if !strings.HasSuffix(strings.Fields(line)[0], ":") {
+			isMap = strings.Contains(line, "bpf-map")
+		} else if n, _ := fmt.Sscanf(line, "Rss: %d", &kB); n == 1 && !isMap {
+			bytes += 1024 * kB
+		}
+	}
+	return bytes
+}
+
+// cost is for each session.
+type cost struct{ setUp, memory, holding float64 }
+
+func measureScale(b *testing.B, role, file string, n int, hold bool) (result cost) {
+	c := &crowd{chain: newChain(b, "alice", "in", "bob"), paths: make([]atomic.Int32, n), resvs: make([]atomic.Int32, n), established: make(chan struct{}, n)}
+	c.alice, c.bob = c.rawHost("alice", "198.18.0.1"), c.rawHost("bob", "198.18.1.2")
+	var node *process
+	if file == "" {
+		must(b, os.Symlink("loadgate", filepath.Join(c.dir, role)))
+		node = c.startAs(nil, "in", role).expect("msg=running <nil>")
+	} else {
+		node = c.daemon("in", role, file)
+	}
+	before := node.cpu()
+	stopped := c.setUp(b)
+	settled := node.cpu()
+	result.setUp, result.memory = (settled-before).Seconds()/float64(n), float64(node.resident())/float64(n)
+	if hold {
+		c.hold(b)
+		result.holding, result.memory = float64(node.cpu()-settled)/float64(scalePeriods*scaleRefresh), max(result.memory, float64(node.resident())/float64(n))
+	}
+	node.stop(syscall.SIGTERM)
+	stopped()
+	return result
+}
+
+// BenchmarkSessions sets up sessions through a real daemon, beside a loop that only relays.
+func BenchmarkSessions(b *testing.B) {
+	const rounds = 3
+	gateway := fmt.Sprintf("datapath = 'bpf'\ncontrol = {refresh = '%v', surge_guard = false}\n", scaleRefresh) // no data flows, for the guard to see
+	contenders := []struct{ name, role, file string }{
+		{"bare loop", "bare-relay", ""},
+		{"router", "router", fmt.Sprintf("scheduler = 'none'\nrefresh = '%v'\nlink.west = {}\nlink.east = {rate = '10Gbit'}", scaleRefresh)},
+		{"ingress gateway", "gateway", ingressFile + gateway},
+		{"egress gateway", "gateway", egressFile + gateway},
+	}
+	results := table.New("node", "sessions", "µs a set-up", "times the bare loop", "resident B a session", "core to refresh")
+	for _, n := range []int{10_000, 100_000} {
+		costs := make([][]cost, len(contenders))
+		for round := range rounds {
+			for i, c := range contenders {
+				costs[i] = append(costs[i], measureScale(b, c.role, c.file, n, i > 0 && n == 100_000 && round == 0))
+			}
+		}
+		for i, c := range contenders {
+			var times, ratios []float64
+			for round, cost := range costs[i] {
+				times, ratios = append(times, cost.setUp), append(ratios, cost.setUp/costs[0][round].setUp)
+			}
+			slices.Sort(times)
+			slices.Sort(ratios)
+			memory, holding := "-", "-"
+			if first := costs[i][0]; first.holding > 0 {
+				memory, holding = fmt.Sprintf("%.0f", first.memory), table.Percent(first.holding)
+			}
+			results.Add(c.name, fmt.Sprint(n), fmt.Sprintf("%.1f", 1e6*times[rounds/2]), fmt.Sprintf("%.2f", ratios[rounds/2]), memory, holding)
+		}
+	}
+	results.Write(os.Stdout)
+}

@@ -1,0 +1,68 @@
+-- Shows loadgate's Load message and LOAD_REPORT object in Wireshark.
+-- Copy it into the personal Lua plugins folder (Help > About > Folders), or run
+--   tshark -X lua_script:loadgate.lua
+-- Wireshark's own RSVP dissector takes no extensions, so this runs after it.
+
+local LOAD, LOAD_REPORT = 126, 188
+
+local loadgate = Proto("loadgate", "loadgate load report")
+local fields = loadgate.fields
+fields.enterprise = ProtoField.uint32("loadgate.enterprise", "Enterprise")
+fields.packets = ProtoField.uint32("loadgate.packets", "Packets")
+fields.marks = ProtoField.uint32("loadgate.marks", "Marks")
+fields.bytes = ProtoField.uint64("loadgate.bytes", "Bytes")
+fields.interval = ProtoField.uint64("loadgate.interval", "Interval (ns)")
+fields.hops = ProtoField.uint8("loadgate.hops", "Hops")
+fields.marked = ProtoField.double("loadgate.marked", "Share marked")
+
+local function counts(tree, body)
+  local packets, marks = body(4, 4):uint(), body(8, 4):uint()
+  if packets > 0 then
+    tree:add(fields.marked, marks / packets):set_generated()
+  end
+  return string.format("%d of %d marked", marks, packets)
+end
+
+-- By C-Type: the length of the body, its fields with their sizes, and what sums it up.
+local layouts = {
+  [1] = {
+    length = 32, summary = counts,
+    { fields.enterprise, 4 }, { fields.packets, 4 }, { fields.marks, 4 }, { fields.bytes, 8 }, { fields.interval, 8 }, { fields.hops, 1 },
+  },
+}
+
+local function report(root, object, info)
+  local layout = layouts[object(3, 1):uint()]
+  if not layout or object:len() < 4 + layout.length then
+    return -- another vendor's
+  end
+  local tree, body, at = root:add(loadgate, object), object(4), 0
+  for _, field in ipairs(layout) do
+    tree:add(field[1], body(at, field[2]))
+    at = at + field[2]
+  end
+  info:append(" Load report: " .. layout.summary(tree, body) .. ".")
+end
+
+local rsvp = Field.new("rsvp")
+
+function loadgate.dissector(_, pinfo, root)
+  for _, found in ipairs({ rsvp() }) do
+    local message, at = found.range, 8
+    if message:len() >= at and message(1, 1):uint() == LOAD then
+      pinfo.cols.info:set("LOAD Message.")
+    end
+    while at + 4 <= message:len() do
+      local length = message(at, 2):uint()
+      if length < 4 or at + length > message:len() then
+        break
+      end
+      if message(at + 2, 1):uint() == LOAD_REPORT then
+        report(root, message(at, length), pinfo.cols.info)
+      end
+      at = at + length
+    end
+  end
+end
+
+register_postdissector(loadgate)

@@ -1,0 +1,159 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"maps"
+	"math/rand/v2"
+	"net"
+	"os"
+	"runtime/debug"
+	"slices"
+
+	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/internal/config"
+	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/intserv"
+	"github.com/loadgate/loadgate/internal/policy"
+	"github.com/loadgate/loadgate/internal/transport"
+	"github.com/loadgate/loadgate/lcg"
+	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
+)
+
+// RunNode runs an internal node until ctx ends.
+func RunNode(ctx context.Context, c *config.Node, log *slog.Logger) error {
+	return run(ctx, "node", c.Daemon, log, func(d *daemon) error {
+		return d.openDatapath(c.Datapath, c.Links, datapath.Plan{DSCP: c.DSCP})
+	})
+}
+
+// RunGateway runs a gateway until ctx ends.
+func RunGateway(ctx context.Context, c *config.Gateway, log *slog.Logger) error {
+	edge, edgeErr := interfaces("edge", c.Edge)
+	core, coreErr := interfaces("core", c.Core)
+	if err := cmp.Or(edgeErr, coreErr); err != nil {
+		return err
+	}
+	return run(ctx, "gateway", c.Daemon, log, func(d *daemon) (err error) {
+		// UDP from the core could bring load reports from anywhere.
+		if err := d.openRSVP(c.RSVP, slices.Concat(edge, core), edge); err != nil {
+			return err
+		}
+		if err := d.openDatapath(c.Datapath, c.Links, datapath.Plan{Core: core, Control: c.Control, DSCP: c.Control.DSCP}); err != nil {
+			return err
+		}
+		site := lcg.Site{
+			Edge: indexes(edge), Core: indexes(core), Links: map[int]engine.Link{}, Network: d.conn, Datapath: d.table, Rand: newRand(),
+			Policy: func(next engine.Admission) engine.Admission {
+				d.policy = &policy.Gate{Next: next}
+				return d.policy
+			},
+		}
+		for _, iface := range slices.Concat(edge, core) {
+			site.Links[iface.Index] = engine.Link{MTU: units.Size(iface.MTU), Rate: cmp.Or(c.Links[iface.Name], &config.Link{}).Rate}
+		}
+		if d.gateway, err = lcg.New(c.Control, site); err != nil {
+			return err
+		}
+		return d.drive(d.gateway, c.Policy)
+	})
+}
+
+// RunRouter runs an IntServ router until ctx ends.
+func RunRouter(ctx context.Context, c *config.Router, log *slog.Logger) error {
+	all, err := interfaces("link", slices.Sorted(maps.Keys(c.Links)))
+	if err != nil {
+		return err
+	}
+	return run(ctx, "router", c.Daemon, log, func(d *daemon) error {
+		if err := d.openRSVP(c.RSVP, all, all); err != nil {
+			return err
+		}
+		links := map[int]*intserv.Link{}
+		for _, iface := range all {
+			l := c.Links[iface.Name]
+			links[iface.Index] = &intserv.Link{
+				Link: engine.Link{Rate: l.Rate, MTU: units.Size(iface.MTU)}, Reservable: units.Rate(c.Reservable * float64(l.Rate)),
+			}
+			if l.Rate > 0 && c.Scheduler == config.HTB {
+				d.links = append(d.links, link{datapath.Link{Interface: iface, Link: aqm.Link(*l)}, string(config.HTB)})
+			}
+		}
+		if d.pathName = string(c.Scheduler); len(d.links) > 0 {
+			queues, schedulers, err := openHTB(d.planned())
+			if err != nil {
+				return err
+			}
+			d.queues, d.closers = queues, append(d.closers, queues)
+			for i, l := range d.links {
+				links[l.Interface.Index].Scheduler = schedulers[i]
+			}
+		}
+		d.router = intserv.New(intserv.Config{
+			Network: d.conn, Rand: newRand(), Links: links, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
+		})
+		d.policy = &d.router.Policy
+		return d.drive(d.router, c.Policy)
+	})
+}
+
+func newRand() *rand.Rand { return rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())) }
+
+func (d *daemon) planned() (links []datapath.Link) {
+	for _, l := range d.links {
+		links = append(links, l.Link)
+	}
+	return links
+}
+
+func (d *daemon) openDatapath(choice config.Datapath, links config.Links, plan datapath.Plan) error {
+	found, err := interfaces("link", slices.Sorted(maps.Keys(links)))
+	if err != nil {
+		return err
+	}
+	for _, iface := range found {
+		l := links[iface.Name]
+		marker, err := l.NewMarker()
+		if err != nil {
+			return err
+		}
+		d.links = append(d.links, link{datapath.Link{Interface: iface, Link: l.Shape(), Marker: marker}, l.Scheme()})
+	}
+	plan.Links, plan.Log = d.planned(), d.log
+	path, chosen, err := openDatapath(choice, plan)
+	if err == nil {
+		d.queues, d.table, d.pathName, d.closers = path, path.Gateway(), string(chosen), append(d.closers, path)
+	}
+	return err
+}
+
+func (d *daemon) openRSVP(c config.RSVP, all, facingHosts []net.Interface) (err error) {
+	options := transport.Options{Transit: true, UDPHosts: c.UDPHosts, MaxRate: c.MaxMessageRate}
+	if c.UDP {
+		options.UDPOn = indexes(facingHosts)
+	}
+	if options.Keys, err = c.Keys(); err != nil {
+		return err
+	}
+	if err := checkForwarding(all); err != nil {
+		return err
+	}
+	if d.conn, err = transport.Open(options); err == nil {
+		d.closers = append(d.closers, d.conn)
+	}
+	return err
+}
+
+// gcPercent suits a heap that is nearly all sessions, which live long.
+const gcPercent = 30
+
+func (d *daemon) drive(machine transport.Machine, rules policy.Rules) (err error) {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
+	d.policy.SetRules(rules)
+	d.driver, err = transport.NewDriver(d.conn, machine, 0)
+	return err
+}

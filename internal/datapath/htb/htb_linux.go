@@ -1,0 +1,191 @@
+package htb
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/internal/intserv"
+	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
+)
+
+// sampleEvery is how often the queues are looked at. The kernel does not time
+// their packets, so the wait comes from these samples by Little's law.
+const sampleEvery = 50 * time.Millisecond
+
+type links []*link
+
+type link struct {
+	mu     sync.Mutex
+	shaper *netdev.Shaper
+
+	filters          map[rsvp.Flow]filter
+	classes, numbers numbers
+
+	waited, longestWait time.Duration
+	// restSent is what best effort had sent, starved ago.
+	restSent uint64
+	starved  time.Duration
+}
+
+type filter struct{ number, class uint16 }
+
+// numbers hands out those from 1 to netdev.MaxClass.
+type numbers struct {
+	free []uint16
+	used uint16
+}
+
+func (n *numbers) left() int { return len(n.free) + netdev.MaxClass - int(n.used) }
+
+func (n *numbers) take() (number uint16) {
+	if last := len(n.free) - 1; last >= 0 {
+		number, n.free = n.free[last], n.free[:last]
+		return number
+	}
+	n.used++
+	return n.used
+}
+
+// Open installs the rate limits, and returns a scheduler for each.
+func Open(plan []datapath.Link) (datapath.Queues, []intserv.Scheduler, error) {
+	var all links
+	var schedulers []intserv.Scheduler
+	for _, planned := range plan {
+		shaper, err := netdev.NewShaper(planned.Interface, planned.Link)
+		if err == nil {
+			l := &link{shaper: shaper, filters: map[rsvp.Flow]filter{}}
+			all, schedulers, err = append(all, l), append(schedulers, l), shaper.InstallHTB(planned.Link)
+		}
+		if err != nil {
+			return nil, nil, errors.Join(err, all.Close())
+		}
+	}
+	return all, schedulers, nil
+}
+
+func (l *link) Schedule(want engine.Reservation, have *engine.Reservation) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var joining []rsvp.Flow
+	for _, flow := range want.Flows {
+		if _, present := l.filters[flow]; !present {
+			joining = append(joining, flow)
+		}
+	}
+	if len(joining) > l.numbers.left() { // and so there is a class to be had too
+		return rsvp.ErrTableFull
+	}
+	var class uint16
+	if have != nil {
+		class = l.filters[have.Flows[0]].class
+	} else {
+		class = l.classes.take()
+	}
+	err := l.shaper.SetClass(class, want.Bucket.Rate(), want.Bucket.Depth())
+	for i := 0; i < len(joining) && err == nil; i++ {
+		f := filter{l.numbers.take(), class}
+		l.filters[joining[i]], err = f, l.shaper.AddFilter(f.number, joining[i], class)
+	}
+	switch {
+	case err == nil:
+		l.removeFilters(engine.Request{Want: want, Have: have}.Dropped())
+		return nil
+	case have == nil:
+		l.remove(joining, class)
+	default:
+		l.removeFilters(joining)
+		err = errors.Join(err, l.shaper.SetClass(class, have.Bucket.Rate(), have.Bucket.Depth()))
+	}
+	return fmt.Errorf("schedule %v: %w", want.Flows[0], err)
+}
+
+func (l *link) Unschedule(r engine.Reservation) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.remove(r.Flows, l.filters[r.Flows[0]].class)
+}
+
+// The kernel refuses to remove only what is not there.
+
+func (l *link) remove(flows []rsvp.Flow, class uint16) {
+	l.removeFilters(flows)
+	_ = l.shaper.RemoveClass(class)
+	l.classes.free = append(l.classes.free, class)
+}
+
+func (l *link) removeFilters(flows []rsvp.Flow) {
+	for _, flow := range flows {
+		if f, present := l.filters[flow]; present {
+			_ = l.shaper.RemoveFilter(f.number, flow)
+			l.numbers.free = append(l.numbers.free, f.number)
+			delete(l.filters, flow)
+		}
+	}
+}
+
+func (all links) Run(ctx context.Context) error {
+	ticker := time.NewTicker(sampleEvery)
+	defer ticker.Stop()
+	for last := time.Now(); ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case now := <-ticker.C:
+			for _, l := range all {
+				l.sample(now.Sub(last))
+			}
+			last = now
+		}
+	}
+}
+
+func (l *link) sample(elapsed time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	stats, _ := l.shaper.Stats() // none if the interface has gone
+	l.waited += time.Duration(stats.Packets) * elapsed
+	// Best effort waits longest: for its backlog, at the rate that it is left with.
+	rest, _ := l.shaper.BestEffortStats()
+	if l.starved += elapsed; rest.Sent.Bytes > l.restSent {
+		l.longestWait = max(l.longestWait, time.Duration(float64(l.starved)*float64(rest.Backlog)/float64(rest.Sent.Bytes-l.restSent)))
+	}
+	if rest.Sent.Bytes > l.restSent || rest.Backlog == 0 {
+		l.restSent, l.starved = rest.Sent.Bytes, 0
+	}
+}
+
+// Queue takes all that is not best effort as reserved.
+func (all links) Queue(i int, resetPeak bool) fifo.Counters {
+	l := all[i]
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	rest, _ := l.shaper.BestEffortStats()
+	total, _ := l.shaper.Stats()
+	c := fifo.Counters{
+		Arrived: total.Sent.Packets + uint64(total.Packets) + uint64(total.Drops),
+		Carried: total.Sent, Backlog: fifo.Volume{Packets: uint64(total.Packets), Bytes: uint64(total.Backlog)},
+		Reserved: fifo.Volume{Packets: total.Sent.Packets - min(rest.Sent.Packets, total.Sent.Packets), Bytes: total.Sent.Bytes - min(rest.Sent.Bytes, total.Sent.Bytes)},
+		Marks:    map[string]uint64{}, Drops: map[string]uint64{fifo.Overflow: uint64(total.Drops)},
+		Waited: l.waited, LongestWait: l.longestWait,
+	}
+	if resetPeak {
+		l.longestWait = 0
+	}
+	return c
+}
+
+func (links) Lost() uint64 { return 0 }
+
+func (all links) Close() (err error) {
+	for _, l := range all {
+		err = errors.Join(err, l.shaper.Close())
+	}
+	return err
+}

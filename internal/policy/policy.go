@@ -1,0 +1,105 @@
+// Package policy says which hosts may reserve, and how much.
+package policy
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
+)
+
+// Rule allows reservations. What it leaves out is not limited.
+type Rule struct {
+	From []netip.Prefix `toml:"from,omitempty"`
+	To   []netip.Prefix `toml:"to,omitempty"`
+	// Each limits one reservation, and Total all that this rule has allowed.
+	Each  units.Rate `toml:"each,omitzero"`
+	Total units.Rate `toml:"total,omitzero"`
+}
+
+// Rules are tried in the order of their names, and the first that matches
+// decides. With no rules, everything is allowed.
+type Rules map[string]Rule
+
+func (r Rule) matches(flows []rsvp.Flow) bool {
+	within := func(prefixes []netip.Prefix, addr netip.Addr) bool {
+		return len(prefixes) == 0 || slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(addr) })
+	}
+	return !slices.ContainsFunc(flows, func(f rsvp.Flow) bool { return !within(r.From, f.Src.Addr()) || !within(r.To, f.Dst.Addr()) })
+}
+
+// Gate is an engine.Admission that applies rules before it asks the Next.
+type Gate struct {
+	Next  engine.Admission
+	rules []rule
+}
+
+type rule struct {
+	Rule
+	booked units.Rate
+}
+
+// SetRules puts rules into force for new requests, given the reservations that stand.
+func (g *Gate) SetRules(rules Rules, standing ...engine.Reservation) {
+	g.rules = nil
+	for _, name := range slices.Sorted(maps.Keys(rules)) {
+		g.rules = append(g.rules, rule{Rule: rules[name]})
+	}
+	for _, r := range standing {
+		g.book(&r, +1)
+	}
+}
+
+func (g *Gate) ruleFor(r *engine.Reservation) *rule {
+	for i := 0; r != nil && i < len(g.rules); i++ {
+		if g.rules[i].matches(r.Flows) {
+			return &g.rules[i]
+		}
+	}
+	return nil
+}
+
+func (g *Gate) book(r *engine.Reservation, sign units.Rate) {
+	if rule := g.ruleFor(r); rule != nil {
+		rule.booked += sign * r.Bucket.Rate()
+	}
+}
+
+// Admit implements engine.Admission.
+func (g *Gate) Admit(now time.Duration, r engine.Request) error {
+	g.book(r.Have, -1)
+	err := g.check(r)
+	if err == nil {
+		err = g.Next.Admit(now, r)
+	}
+	if err == nil {
+		g.book(&r.Want, +1)
+	} else {
+		g.book(r.Have, +1)
+	}
+	return err
+}
+
+func (g *Gate) check(r engine.Request) error {
+	rule, rate := g.ruleFor(&r.Want), r.Want.Bucket.Rate()
+	switch {
+	case len(g.rules) == 0, r.Reduces():
+		return nil
+	case rule == nil:
+		return rsvp.ErrNotAllowed
+	case rate > cmp.Or(rule.Each, rate), rule.Total > 0 && rule.booked+rate > rule.Total:
+		return rsvp.ErrOverQuota
+	}
+	return nil
+}
+
+// Release implements engine.Admission.
+func (g *Gate) Release(now time.Duration, r engine.Reservation) {
+	g.book(&r, -1)
+	g.Next.Release(now, r)
+}

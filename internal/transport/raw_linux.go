@@ -1,0 +1,135 @@
+package transport
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/iphdr"
+	"github.com/loadgate/loadgate/internal/mmsg"
+	"github.com/loadgate/loadgate/units"
+)
+
+// rawSockets send whole IP packets.
+type rawSockets struct {
+	sources  []source
+	fd4, fd6 int // fd6 is -1 if the machine has no IPv6
+	to4      unix.SockaddrInet4
+	to6      unix.SockaddrInet6
+}
+
+type option struct{ level, name, value int }
+
+func openRaw(transit bool) (*rawSockets, error) {
+	r := &rawSockets{fd6: -1}
+	options4 := []option{{unix.IPPROTO_IP, unix.IP_HDRINCL, 1}, {unix.IPPROTO_IP, unix.IP_PKTINFO, 1}}
+	whole6 := []option{{unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1}}
+	bare6 := []option{whole6[0], {unix.IPPROTO_IPV6, unix.IPV6_RECVHOPLIMIT, 1}, {unix.IPPROTO_IPV6, unix.IPV6_RECVTCLASS, 1}}
+	if transit {
+		const alertForRSVP = 1 // RFC 2711 §2.1
+		options4 = append(options4, option{unix.IPPROTO_IP, unix.IP_ROUTER_ALERT, 1})
+		// Without the first, it would take the packets of every network namespace.
+		whole6 = append(whole6, option{unix.IPPROTO_IPV6, unix.IPV6_ROUTER_ALERT_ISOLATE, 1}, option{unix.IPPROTO_IPV6, unix.IPV6_ROUTER_ALERT, alertForRSVP})
+	}
+	var err error
+	if r.fd4, err = r.open(unix.AF_INET, iphdr.RSVP, options4); err == nil {
+		// IPv6 gives packets in transit only to the one socket, and those that end here only to the other.
+		if r.fd6, err = r.open(unix.AF_INET6, unix.IPPROTO_RAW, whole6); err == nil {
+			_, err = r.open(unix.AF_INET6, iphdr.RSVP, bare6)
+		}
+	}
+	switch {
+	case err == nil, errors.Is(err, unix.EAFNOSUPPORT):
+		return r, nil
+	case errors.Is(err, os.ErrPermission):
+		return r, fmt.Errorf("open an RSVP socket: %w; run as root, or with CAP_NET_RAW", os.ErrPermission)
+	}
+	return r, fmt.Errorf("open an RSVP socket: %w", err)
+}
+
+func (r *rawSockets) open(family, protocol int, options []option) (fd int, err error) {
+	if fd, err = unix.Socket(family, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, protocol); err != nil {
+		return -1, err
+	}
+	s := &rawSocket{File: os.NewFile(uintptr(fd), "rsvp"), bare: family == unix.AF_INET6 && protocol == iphdr.RSVP, batch: mmsg.NewBatch(32, 1<<16, 128)}
+	r.sources = append(r.sources, s)
+	mmsg.GrowReadBuffer(fd, socketBuffer)
+	for _, o := range append(options, option{unix.SOL_SOCKET, unix.SO_SNDBUF, socketBuffer}) {
+		err = errors.Join(err, unix.SetsockoptInt(fd, o.level, o.name, o.value))
+	}
+	s.tryRead = func(fd uintptr) bool {
+		s.count, s.errno = s.batch.Read(fd)
+		return s.errno != unix.EAGAIN
+	}
+	if err == nil {
+		s.raw, err = s.SyscallConn()
+	}
+	return fd, err
+}
+
+func (r *rawSockets) write(packet []byte, dst netip.Addr) error {
+	if dst.Is4() {
+		r.to4.Addr = dst.As4()
+		return unix.Sendto(r.fd4, packet, 0, &r.to4)
+	}
+	r.to6.Addr = dst.As16()
+	return unix.Sendto(r.fd6, packet, 0, &r.to6)
+}
+
+type rawSocket struct {
+	*os.File
+	bare      bool // its packets come without their IP header
+	raw       syscall.RawConn
+	batch     *mmsg.Batch
+	datagrams []datagram
+
+	tryRead func(fd uintptr) bool
+	count   int
+	errno   unix.Errno
+}
+
+func (s *rawSocket) read() ([]datagram, error) {
+	if err := s.raw.Read(s.tryRead); err != nil {
+		return nil, err
+	}
+	s.datagrams = s.datagrams[:0]
+	for i := range s.count { // none after an error, which is only news of an ICMP message
+		var d datagram
+		if data := s.batch.Data(i); s.bare {
+			d.Src, d.Raw, d.Size = s.batch.From6(i), data, units.Size(40+len(data))
+		} else {
+			d = fromIP(data, 0)
+		}
+		d.readControl(s.batch.Control(i))
+		s.datagrams = append(s.datagrams, d)
+	}
+	return s.datagrams, nil
+}
+
+func (d *datagram) readControl(control []byte) {
+	for len(control) >= unix.SizeofCmsghdr {
+		header, data, rest, err := unix.ParseOneSocketControlMessage(control)
+		if err != nil || len(data) < 4 {
+			return
+		}
+		switch word := binary.NativeEndian.Uint32(data); (option{level: int(header.Level), name: int(header.Type)}) {
+		case option{level: unix.IPPROTO_IP, name: unix.IP_PKTINFO}:
+			d.Interface = int(word)
+		case option{level: unix.IPPROTO_IPV6, name: unix.IPV6_PKTINFO}:
+			info := (*unix.Inet6Pktinfo)(unsafe.Pointer(&data[0]))
+			d.Dst, d.Interface = netip.AddrFrom16(info.Addr), int(info.Ifindex)
+		case option{level: unix.IPPROTO_IPV6, name: unix.IPV6_HOPLIMIT}:
+			d.TTL = uint8(word)
+		case option{level: unix.IPPROTO_IPV6, name: unix.IPV6_TCLASS}:
+			d.DSCP, d.ECN = uint8(word>>2), ecn.Codepoint(word&0b11)
+		}
+		control = rest
+	}
+}

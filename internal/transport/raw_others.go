@@ -1,0 +1,18 @@
+//go:build !linux
+
+package transport
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"runtime"
+)
+
+type rawSockets struct{ sources []source }
+
+func openRaw(bool) (*rawSockets, error) {
+	return nil, fmt.Errorf("RSVP over raw IP on %s: %w", runtime.GOOS, errors.ErrUnsupported)
+}
+
+func (*rawSockets) write([]byte, netip.Addr) error { return errors.ErrUnsupported }

@@ -1,0 +1,73 @@
+package transport
+
+import (
+	"errors"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/jsimonetti/rtnetlink/v2"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/rsvp/engine"
+)
+
+type routeTable struct {
+	conn *rtnetlink.Conn
+	news *netlink.Conn
+}
+
+func openRouteTable() (t *routeTable, err error) {
+	t = &routeTable{}
+	if t.conn, err = rtnetlink.Dial(nil); err != nil {
+		return nil, err
+	}
+	const changes = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV6_ROUTE
+	if t.news, err = netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: changes}); err != nil {
+		return nil, errors.Join(err, t.conn.Close())
+	}
+	return t, nil
+}
+
+// awaitChange returns when an interface, an address or a route has changed.
+func (t *routeTable) awaitChange() error {
+	_, err := t.news.Receive()
+	if errors.Is(err, unix.ENOBUFS) { // so many that some news was lost
+		return nil
+	}
+	return err
+}
+
+func (t *routeTable) interrupt() error { return t.news.SetReadDeadline(time.Now()) }
+
+func (t *routeTable) lookUp(dst netip.Addr) (engine.Route, bool) {
+	question := &rtnetlink.RouteMessage{Family: unix.AF_INET, DstLength: uint8(dst.BitLen()), Attributes: rtnetlink.RouteAttributes{Dst: dst.AsSlice()}}
+	if dst.Is6() {
+		question.Family = unix.AF_INET6
+	}
+	replies, err := t.conn.Execute(question, unix.RTM_GETROUTE, netlink.Request)
+	if err != nil || len(replies) == 0 {
+		return engine.Route{}, false
+	}
+	reply, ok := replies[0].(*rtnetlink.RouteMessage)
+	if !ok || reply.Type != unix.RTN_UNICAST && reply.Type != unix.RTN_LOCAL {
+		return engine.Route{}, false
+	}
+	a := reply.Attributes
+	route := engine.Route{Interface: int(a.OutIface), Source: addrOf(a.Src), Via: addrOf(a.Gateway), Local: reply.Type == unix.RTN_LOCAL}
+	return route, route.Source.IsValid()
+}
+
+// routers lists the next hops of all routes, but for link-local ones.
+func (t *routeTable) routers() (all []netip.Addr) {
+	routes, _ := t.conn.Route.List()
+	for _, route := range routes {
+		if via := addrOf(route.Attributes.Gateway); via.IsGlobalUnicast() && !slices.Contains(all, via) {
+			all = append(all, via)
+		}
+	}
+	return all
+}
+
+func (t *routeTable) close() error { return errors.Join(t.conn.Close(), t.news.Close()) }

@@ -1,0 +1,50 @@
+//go:build !linux
+
+package transport
+
+import (
+	"net"
+	"net/netip"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/loadgate/loadgate/rsvp/engine"
+)
+
+// routeTable knows only what a socket can tell: the address that it would send from.
+type routeTable struct {
+	interrupted chan struct{}
+	once        sync.Once
+}
+
+func openRouteTable() (*routeTable, error) { return &routeTable{interrupted: make(chan struct{})}, nil }
+
+// awaitChange cannot tell, and so says every few seconds that there may have been one.
+func (t *routeTable) awaitChange() error {
+	select {
+	case <-t.interrupted:
+		return os.ErrDeadlineExceeded
+	case <-time.After(5 * time.Second):
+		return nil
+	}
+}
+
+func (t *routeTable) interrupt() error {
+	t.once.Do(func() { close(t.interrupted) })
+	return nil
+}
+
+func (*routeTable) lookUp(dst netip.Addr) (engine.Route, bool) {
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(dst, RouterPort))) // this sends nothing
+	if err != nil {
+		return engine.Route{}, false
+	}
+	defer conn.Close()
+	local, _ := conn.LocalAddr().(*net.UDPAddr)
+	source := addrOf(local.IP)
+	return engine.Route{Source: source, Local: source == dst}, true
+}
+
+func (*routeTable) routers() []netip.Addr { return nil }
+func (*routeTable) close() error          { return nil }

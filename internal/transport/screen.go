@@ -1,0 +1,112 @@
+package transport
+
+import (
+	cryptorand "crypto/rand"
+	"errors"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/loadgate/loadgate/atbr"
+	"github.com/loadgate/loadgate/internal/integrity"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
+)
+
+// maxAllowances bounds what forged addresses can claim. Beyond it all start anew.
+const maxAllowances = 1 << 14
+
+// screen is what decides which messages the state machine sees.
+type screen struct {
+	keyring    *integrity.Keyring
+	allowances map[netip.Addr]*atbr.Bucket // a message counts as a byte
+}
+
+func newScreen(keys *integrity.File) screen {
+	var seed [32]byte
+	_, _ = cryptorand.Read(seed[:]) // it never fails
+	return screen{keyring: integrity.NewKeyring(keys, rand.New(rand.NewChaCha8(seed))), allowances: map[netip.Addr]*atbr.Bucket{}}
+}
+
+// Reconfigure changes the keys and the limit on each neighbour's rate.
+func (c *Conn) Reconfigure(keys *integrity.File, maxRate int) {
+	c.keyring.SetKeys(keys)
+	c.options.MaxRate = maxRate
+	clear(c.allowances)
+}
+
+// admit parses a datagram, and reports whether the state machine should have it.
+// The others are only counted, since RSVP does not answer them (RFC 2205 Appendix B).
+func (c *Conn) admit(now time.Duration, d *datagram) bool {
+	var err error
+	if d.Message, err = rsvp.Parse(d.Raw); err != nil {
+		c.counters.Malformed++
+		return false
+	}
+	if d.udpFrom.IsValid() && !c.unwrap(d) {
+		return false
+	}
+	if d.Message.Foreign() && c.options.Transit {
+		// It is only relayed, and its integrity is for its own next hop to judge.
+		d.Message.Objects = slices.DeleteFunc(d.Message.Objects, func(o rsvp.Object) bool { _, opaque := o.(rsvp.Opaque); return !opaque })
+		return !d.udpFrom.IsValid()
+	}
+	from := d.Neighbour()
+	if !c.keyring.Empty() && !c.authentic(now, from, d) {
+		return false
+	}
+	// After the check, so that nobody else can use up a neighbour's allowance.
+	if !c.within(now, from) {
+		c.counters.TooFast++
+		return false
+	}
+	if d.udpFrom.IsValid() && c.options.Transit {
+		c.udp.note(now, d.udpFrom)
+	}
+	return !isHello(d.Message)
+}
+
+func (c *Conn) within(now time.Duration, from netip.Addr) bool {
+	if c.options.MaxRate == 0 {
+		return true
+	}
+	allowance := c.allowances[from]
+	if allowance == nil {
+		if len(c.allowances) >= maxAllowances {
+			clear(c.allowances)
+		}
+		allowance = new(atbr.NewBucket(now, atbr.Spec{Rate: units.Rate(8 * c.options.MaxRate), Depth: units.Size(c.options.MaxRate)}))
+		c.allowances[from] = allowance
+	}
+	return allowance.Conforms(now, 1, 1)
+}
+
+func (c *Conn) authentic(now time.Duration, from netip.Addr, d *datagram) bool {
+	answer, err := c.keyring.Check(time.Now(), c.routes.name(d.Interface), from, d.Raw, d.Message)
+	switch {
+	case errors.Is(err, integrity.ErrUnsigned):
+		c.counters.Unsigned++
+	case errors.Is(err, integrity.ErrWrongKey):
+		c.counters.WrongKey++
+	case errors.Is(err, integrity.ErrReplayed):
+		c.counters.Replayed++
+	case err != nil:
+		c.counters.Handshake++
+	}
+	if answer == nil {
+		return err == nil
+	}
+	if route, ok := c.Route(from); ok {
+		if answer.Type == rsvp.IntegrityChallenge && d.udpFrom.IsValid() && c.options.Transit {
+			c.udp.note(now, d.udpFrom)
+		}
+		// A response comes from the address that was challenged, or it would count for another.
+		if answer.SendTTL = engine.InitialTTL; answer.Type == rsvp.IntegrityResponse && d.Dst.IsValid() {
+			route.Source = d.Dst
+		}
+		c.Send(now, engine.Packet{Src: route.Source, Dst: from, TTL: answer.SendTTL, Interface: route.Interface, Message: answer})
+	}
+	return false
+}

@@ -1,0 +1,185 @@
+package transport
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
+
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
+)
+
+// RFC 2205 Appendix C. Only one program on a host can have HostPort, so a router
+// also answers to whichever other ports it has heard from.
+const (
+	RouterPort = 1698
+	HostPort   = 1699
+
+	// HelloEvery is how often a host that only listens should say so.
+	HelloEvery        = 10 * time.Second
+	forgetUDPAfter    = 3 * time.Minute
+	maxUDPHosts       = 1 << 14
+	maxProgramsOnHost = 64
+)
+
+type udpSockets struct {
+	v4, v6 *udpSocket // nil if the machine lacks that family
+	// heard says when each port of each host last spoke.
+	heard map[netip.Addr]map[uint16]time.Duration
+}
+
+type udpSocket struct {
+	*net.UDPConn
+	buffer, control []byte
+	one             [1]datagram
+}
+
+func openUDP(host bool) (u *udpSockets, err error) {
+	u = &udpSockets{heard: map[netip.Addr]map[uint16]time.Duration{}}
+	if u.v4, err = listenUDP("udp4", host); err != nil {
+		return nil, fmt.Errorf("open a socket for RSVP over UDP: %w", err)
+	}
+	u.v6, _ = listenUDP("udp6", host)
+	return u, nil
+}
+
+func listenUDP(network string, host bool) (*udpSocket, error) {
+	port := RouterPort
+	if host {
+		port = HostPort
+	}
+	conn, err := net.ListenUDP(network, &net.UDPAddr{Port: port})
+	if err != nil && host {
+		conn, err = net.ListenUDP(network, nil)
+	}
+	if err != nil {
+		return nil, err
+	}
+	// Where this is not to be had, the interface is 0, which a router takes no UDP on.
+	if network == "udp4" {
+		_ = ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagInterface, true)
+	} else {
+		_ = ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagInterface, true)
+	}
+	_ = conn.SetReadBuffer(socketBuffer)
+	return &udpSocket{UDPConn: conn, buffer: make([]byte, 1<<16), control: make([]byte, 128)}, nil
+}
+
+func (u *udpSockets) sources() []source {
+	if u.v6 == nil {
+		return []source{u.v4}
+	}
+	return []source{u.v4, u.v6}
+}
+
+func (s *udpSocket) read() ([]datagram, error) {
+	n, controlSize, _, from, err := s.ReadMsgUDPAddrPort(s.buffer, s.control)
+	if err != nil {
+		return nil, err
+	}
+	var control4 ipv4.ControlMessage
+	var control6 ipv6.ControlMessage
+	if from.Addr().Is4() {
+		_ = control4.Parse(s.control[:controlSize])
+	} else {
+		_ = control6.Parse(s.control[:controlSize])
+	}
+	s.one[0] = datagram{udpFrom: from, Packet: engine.Packet{
+		Src: from.Addr(), Interface: cmp.Or(control4.IfIndex, control6.IfIndex), Size: units.Size(n), Raw: s.buffer[:n],
+	}}
+	return s.one[:], nil
+}
+
+// unwrap fills in what UDP does not tell, and reports whether UDP is welcome here.
+func (c *Conn) unwrap(d *datagram) bool {
+	d.TTL = d.Message.SendTTL
+	return c.options.OverUDP || slices.Contains(c.options.UDPOn, d.Interface)
+}
+
+func (u *udpSockets) note(now time.Duration, from netip.AddrPort) {
+	ports := u.heard[from.Addr()]
+	if ports == nil {
+		if len(u.heard) >= maxUDPHosts {
+			clear(u.heard) // those that are still there will speak again
+		}
+		ports = map[uint16]time.Duration{}
+		u.heard[from.Addr()] = ports
+	}
+	port := from.Port()
+	if port == RouterPort {
+		port = HostPort
+	}
+	if ports[port] = now; len(ports) > maxProgramsOnHost {
+		delete(ports, slices.MinFunc(slices.Collect(maps.Keys(ports)), func(a, b uint16) int { return cmp.Compare(ports[a], ports[b]) }))
+	}
+}
+
+func (u *udpSockets) write(message []byte, to netip.AddrPort) error {
+	socket := u.v4
+	if to.Addr().Is6() {
+		socket = u.v6
+	}
+	if socket == nil {
+		return errors.ErrUnsupported
+	}
+	_, err := socket.WriteToUDPAddrPort(message, to)
+	return err
+}
+
+func (c *Conn) sendUDP(now time.Duration, dst netip.Addr, alert bool, message []byte) (err error) {
+	if c.options.OverUDP {
+		if alert {
+			dst = c.firstHop(dst)
+		}
+		return c.udp.write(message, netip.AddrPortFrom(dst, RouterPort))
+	}
+	ports := c.udp.heard[dst]
+	for port, heard := range ports {
+		if now-heard > forgetUDPAfter {
+			delete(ports, port)
+		} else if port != HostPort {
+			err = errors.Join(err, c.udp.write(message, netip.AddrPortFrom(dst, port)))
+		}
+	}
+	if len(ports) > 0 || slices.ContainsFunc(c.options.UDPHosts, func(p netip.Prefix) bool { return p.Contains(dst) }) {
+		err = errors.Join(err, c.udp.write(message, netip.AddrPortFrom(dst, HostPort)))
+	}
+	return err
+}
+
+func (c *Conn) firstHop(dst netip.Addr) netip.Addr {
+	if router := c.options.Router; router.IsValid() && router.Is4() == dst.Is4() {
+		return router
+	}
+	route, _ := c.Route(dst)
+	return cmp.Or(route.Via, dst)
+}
+
+// Hello tells a host's first hop that a program listens over UDP, which the RFC
+// leaves to be configured there. It reports whether it knows of a first hop.
+func (c *Conn) Hello(now time.Duration) (known bool) {
+	routers := []netip.Addr{c.options.Router}
+	if !routers[0].IsValid() {
+		routers = c.routes.kernel.routers()
+	}
+	for _, router := range routers {
+		route, _ := c.Route(router)
+		c.Send(now, engine.Packet{Dst: router, Interface: route.Interface, Message: &rsvp.Message{Type: rsvp.Ack, Flags: rsvp.ReducesRefresh, SendTTL: 1}})
+	}
+	return len(routers) > 0
+}
+
+// A hello is an Ack of nothing.
+func isHello(m *rsvp.Message) bool {
+	_, acks := rsvp.Find[rsvp.MessageAck](m)
+	return m.Type == rsvp.Ack && !acks
+}

@@ -1,0 +1,95 @@
+package engine
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/units"
+)
+
+// Packet is an RSVP message in its IP envelope.
+type Packet struct {
+	Src, Dst netip.Addr
+	TTL      uint8
+	DSCP     uint8
+	ECN      ecn.Codepoint
+	// Relayed says that a packet being sent is another node's.
+	Relayed bool
+	// Interface is the index of the interface that it came in by or goes out by.
+	Interface int
+	// Size is the IP length of a received packet.
+	Size    units.Size
+	Message *rsvp.Message
+	// Raw, if set, is the message as it arrived, which a relayed packet goes on
+	// as. It is valid until Receive returns.
+	Raw []byte
+}
+
+// Neighbour returns the RSVP node that a received packet is from (RFC 2961 §4.5).
+func (p *Packet) Neighbour() netip.Addr {
+	if hop, ok := rsvp.Find[rsvp.Hop](p.Message); ok {
+		return hop.Addr
+	}
+	return p.Src
+}
+
+// Route is the way to an address.
+type Route struct {
+	Interface int
+	Source    netip.Addr // this node's address on that way
+	// Via is the next IP router, if there is one and it is known.
+	Via   netip.Addr
+	Local bool // the address is this node's own
+}
+
+// Network is how an Engine reaches other nodes.
+type Network interface {
+	Route(dst netip.Addr) (Route, bool)
+	// Send may lose the packet, and may keep or change it.
+	Send(now time.Duration, p Packet)
+}
+
+// Relay sends on a packet that was taken off its way to another node, without
+// acting on it.
+func (e *Engine) Relay(now time.Duration, p Packet) {
+	route, ok := e.config.Network.Route(p.Dst)
+	if !ok || route.Local || p.TTL <= 1 {
+		e.counters.Unmatched++
+		return
+	}
+	e.counters.Relayed++
+	p.TTL--
+	p.Interface, p.Relayed = route.Interface, true
+	e.config.Network.Send(now, p)
+}
+
+// envelope is a message of this node's own, before it has its objects.
+type envelope struct {
+	kind     rsvp.Type
+	src, dst netip.Addr
+	out      int
+	ttl      uint8
+}
+
+// envelopeTo addresses a message to a node. Without a route it will not be sent.
+func (e *Engine) envelopeTo(kind rsvp.Type, dst netip.Addr) envelope {
+	route, ok := e.config.Network.Route(dst)
+	if !ok {
+		return envelope{}
+	}
+	return envelope{kind, route.Source, dst, route.Interface, InitialTTL}
+}
+
+func (e *Engine) send(now time.Duration, to envelope, objects []rsvp.Object) {
+	if to.ttl == 0 {
+		return
+	}
+	m := &rsvp.Message{Type: to.kind, SendTTL: to.ttl, Objects: objects}
+	if !e.config.NoReduction {
+		m.Flags = rsvp.ReducesRefresh
+	}
+	e.counters.Sent++
+	e.config.Network.Send(now, Packet{Src: to.src, Dst: to.dst, TTL: to.ttl, Interface: to.out, Message: m})
+}

@@ -1,0 +1,228 @@
+package engine
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/loadgate/loadgate/rsvp"
+)
+
+// upstream is what a booking asks of one previous hop. Each fixed filter has a
+// message of its own, so that a change costs the same however many senders the
+// session has.
+type upstream struct {
+	booking *booking
+	prevHop hop // zero for the senders on this node
+	terms
+	// confirm goes with the message until that has arrived, and not with refreshes.
+	confirm  *netip.Addr
+	blockade *blockade
+	outgoing
+}
+
+// blockade remembers a request that has failed upstream, so that it does not
+// take smaller ones down with it (RFC 2205 §3.5).
+type blockade struct {
+	bucket rsvp.TokenBucket
+	until  time.Duration
+}
+
+// blockadePeriods is Kb, for which the RFC gives no value.
+const blockadePeriods = 10
+
+func (b *blockade) blocks(now time.Duration, request rsvp.TokenBucket) bool {
+	return b != nil && now < b.until && (b.bucket.R <= request.R || b.bucket.B <= request.B)
+}
+
+// upstreamTo returns nil if there is none, or no booking.
+func (b *booking) upstreamTo(h hop) *upstream {
+	for i := 0; b != nil && i < len(b.upstreams); i++ {
+		if b.upstreams[i].prevHop == h {
+			return b.upstreams[i]
+		}
+	}
+	return nil
+}
+
+func (e *Engine) removeUpstream(now time.Duration, u *upstream) {
+	e.forgetOutgoing(&u.outgoing)
+	e.setHop(now, &u.prevHop, hop{})
+	u.booking.upstreams = slices.DeleteFunc(u.booking.upstreams, func(other *upstream) bool { return other == u })
+}
+
+// forward tells each previous hop whose share of the requests has changed, and
+// reports whether a message went to any.
+func (e *Engine) forward(now time.Duration, b *booking, confirm netip.Addr) (travelled bool) {
+	for p := range b.candidates {
+		if b.upstreamTo(p.prevHop) == nil && slices.ContainsFunc(b.requests, func(r *request) bool { return r.covers(p) }) {
+			u := &upstream{booking: b}
+			u.refresh.Value = (*resvRefresh)(u)
+			e.setHop(now, &u.prevHop, p.prevHop)
+			b.upstreams = append(b.upstreams, u)
+		}
+	}
+	for i := len(b.upstreams) - 1; i >= 0; i-- { // updating may remove one
+		travelled = e.update(now, b.upstreams[i], confirm) || travelled
+	}
+	return travelled
+}
+
+// update reports whether it has sent a Resv.
+func (e *Engine) update(now time.Duration, u *upstream, confirm netip.Addr) bool {
+	before := u.terms
+	after, anyBehind := u.merged(now)
+	// With nothing to merge it into, only the sender can confirm a request.
+	if after.equal(before) && (!confirm.IsValid() || len(u.booking.requests) > 1) {
+		return false
+	}
+	local, gone := u.prevHop.neighbour == nil, after.bucket == rsvp.TokenBucket{}
+	switch {
+	case local:
+		e.tellSenders(now, u.booking, before, after)
+	case gone && anyBehind: // otherwise the path has gone or moved, and that hop needs no word
+		e.sendResvTear(now, u)
+	}
+	if u.terms = after; gone {
+		e.removeUpstream(now, u)
+	}
+	if local || gone {
+		return false
+	}
+	if u.confirm = nil; confirm.IsValid() {
+		u.confirm = new(confirm)
+	}
+	e.change(&u.outgoing)
+	e.sendResv(now, u)
+	return true
+}
+
+// merged returns what to ask of the hop: the least upper bound of the requests
+// that are not blockaded or, if all are, their greatest lower bound (§3.5). It
+// also reports whether any sender lies behind the hop.
+func (u *upstream) merged(now time.Duration) (_ terms, anyBehind bool) {
+	b, s := u.booking, u.booking.session
+	var upper, lower rsvp.TokenBucket
+	var d details
+	for _, r := range b.requests {
+		counts := false
+		for p := range b.candidates {
+			if p.prevHop == u.prevHop && r.covers(p) {
+				if counts = true; b.path == nil {
+					d.senders = append(d.senders, p.src)
+				}
+			}
+		}
+		if !counts {
+			continue
+		}
+		if lower = meet(lower, r.granted.bucket); !u.blockade.blocks(now, r.granted.bucket) {
+			upper = merge(upper, r.granted.bucket)
+		}
+		for _, o := range r.granted.detail().carried {
+			if !slices.ContainsFunc(d.carried, func(other rsvp.Object) bool { return sameObject(o, other) }) {
+				d.carried = append(d.carried, o)
+			}
+		}
+	}
+	if upper == (rsvp.TokenBucket{}) {
+		upper = lower
+	}
+	if b.path != nil {
+		return newTerms(upper, d), b.path.prevHop == u.prevHop
+	}
+	slices.SortFunc(d.senders, netip.AddrPort.Compare)
+	d.senders = slices.Compact(d.senders)
+	// A scope keeps a wildcard from senders that it is not meant for, and from looping (§3.4).
+	if s.style == rsvp.WildcardFilter && len(d.senders) < int(s.senders) {
+		for _, src := range d.senders {
+			d.scope = append(d.scope, src.Addr())
+		}
+		if d.scope = slices.Compact(d.scope); len(d.scope) > MaxExplicit {
+			d.scope = nil
+		}
+	}
+	for p := s.first; p != nil && !anyBehind; p = p.after {
+		anyBehind = p.prevHop == u.prevHop
+	}
+	return newTerms(upper, d), anyBehind
+}
+
+// meet is the greatest lower bound of two buckets, of which the first may be none.
+func meet(sofar, next rsvp.TokenBucket) rsvp.TokenBucket {
+	if sofar == (rsvp.TokenBucket{}) {
+		return next
+	}
+	return rsvp.TokenBucket{
+		R: min(sofar.R, next.R), B: min(sofar.B, next.B), P: min(sofar.P, next.P),
+		MinUnit: max(sofar.MinUnit, next.MinUnit), MaxPacket: max(sofar.MaxPacket, next.MaxPacket),
+	}
+}
+
+// sendersIn lists the senders that terms of this booking name.
+func (b *booking) sendersIn(t terms) []netip.AddrPort {
+	if b.path != nil && t.bucket != (rsvp.TokenBucket{}) {
+		return []netip.AddrPort{b.path.src}
+	}
+	return t.detail().senders
+}
+
+func (e *Engine) tellSenders(now time.Duration, b *booking, before, after terms) {
+	had, have := b.sendersIn(before), b.sendersIn(after)
+	for _, src := range had {
+		if p := b.session.sender(src); p != nil && !slices.Contains(have, src) {
+			e.config.Notify(now, p.event(Released))
+		}
+	}
+	for _, src := range have {
+		if before.bucket != after.bucket || !slices.Contains(had, src) {
+			e.config.Notify(now, Event{Kind: Reserved, Flow: b.session.key.From(src), Bucket: after.bucket})
+		}
+	}
+}
+
+func (e *Engine) refreshResv(now time.Duration, u *upstream) {
+	if u.tries == maxTries {
+		u.confirm = nil
+	}
+	if u.blockade != nil && now >= u.blockade.until {
+		if u.blockade = nil; e.update(now, u, noConfirm) {
+			return
+		}
+	}
+	if !e.summarise(now, &u.outgoing, u.prevHop.neighbour) {
+		e.sendResv(now, u)
+	}
+}
+
+func (e *Engine) sendResv(now time.Duration, u *upstream) {
+	to := e.envelopeTo(rsvp.Resv, u.prevHop.address)
+	objects := append(e.identify(now, &u.outgoing, u.prevHop.neighbour),
+		u.booking.session.key, rsvp.Hop{Addr: to.src, LIH: u.prevHop.lih}, rsvp.TimeValues{Refresh: e.config.Refresh})
+	if u.confirm != nil {
+		objects = append(objects, rsvp.ResvConfirm{Receiver: *u.confirm})
+	}
+	e.send(now, to, u.booking.appendTerms(objects, u.terms))
+}
+
+func (e *Engine) sendResvTear(now time.Duration, u *upstream) {
+	to := e.envelopeTo(rsvp.ResvTear, u.prevHop.address)
+	objects := u.booking.appendTerms([]rsvp.Object{u.booking.session.key, rsvp.Hop{Addr: to.src, LIH: u.prevHop.lih}}, u.terms)
+	e.notify(now, u.prevHop.neighbour, to, objects)
+}
+
+// appendTerms appends what a message about a reservation ends with.
+func (b *booking) appendTerms(objects []rsvp.Object, t terms) []rsvp.Object {
+	d := t.detail()
+	if len(d.scope) > 0 {
+		objects = append(objects, d.scope)
+	}
+	objects = append(append(objects, d.carried...), b.session.style, rsvp.Flowspec{Service: rsvp.ControlledLoad, TokenBucket: t.bucket})
+	if b.path != nil {
+		return append(objects, rsvp.FilterSpec{Src: b.path.src})
+	}
+	for i := 0; b.session.style == rsvp.SharedExplicit && i < len(d.senders); i++ {
+		objects = append(objects, rsvp.FilterSpec{Src: d.senders[i]})
+	}
+	return objects
+}
