@@ -59,6 +59,7 @@ type crowd struct {
 	paths, resvs []atomic.Int32
 	established  chan struct{}
 	lih          atomic.Uint32
+	refreshMs    uint32
 }
 
 func (c *crowd) session(i int) []byte {
@@ -71,12 +72,12 @@ func sessionNumber(message []byte) int {
 }
 
 func (c *crowd) sendPath(i int) {
-	_ = c.alice.send(c.bob.addr, c.alice.path(pathType, c.session(i), 4000, uint32(scaleRefresh.Milliseconds()))) // a loss shows in the counts
+	_ = c.alice.send(c.bob.addr, c.alice.path(pathType, c.session(i), 4000, c.refreshMs)) // a loss shows in the counts
 }
 
 // sendResv adds the report that an ingress gateway needs, and all others ignore.
 func (c *crowd) sendResv(i int) {
-	_ = c.bob.send(word("198.18.1.1"), rawMessage(resvType, c.session(i), object(hopClass, 1, c.bob.addr, c.lih.Load()), timeValues(uint32(scaleRefresh.Milliseconds())),
+	_ = c.bob.send(word("198.18.1.1"), rawMessage(resvType, c.session(i), object(hopClass, 1, c.bob.addr, c.lih.Load()), timeValues(c.refreshMs),
 		object(188, 1, 32473, 1000, 0, 0, 200_000, 0, 1e8, 1<<24), object(styleClass, 1, fixedFilter), bucketObject(flowspecClass, 5, 1000), object(filterClass, 1, c.alice.addr, 4000)))
 }
 
@@ -178,12 +179,16 @@ type cost struct{ setUp, memory, holding float64 }
 func measureScale(b *testing.B, role, file string, n int, hold bool) (result cost) {
 	c := &crowd{chain: newChain(b, "alice", "in", "bob"), paths: make([]atomic.Int32, n), resvs: make([]atomic.Int32, n), established: make(chan struct{}, n)}
 	c.alice, c.bob = c.rawHost("alice", "198.18.0.1"), c.rawHost("bob", "198.18.1.2")
+	// Set-up is timed at the usual period, so that no refresh falls into it.
+	if c.refreshMs = 30_000; hold {
+		c.refreshMs = uint32(scaleRefresh.Milliseconds())
+	}
 	var node *process
 	if file == "" {
 		must(b, os.Symlink("loadgate", filepath.Join(c.dir, role)))
 		node = c.startAs(nil, "in", role).expect("msg=running <nil>")
 	} else {
-		node = c.daemon("in", role, file)
+		node = c.daemon("in", role, fmt.Sprintf(file, c.refreshMs))
 	}
 	before := node.cpu()
 	stopped := c.setUp(b)
@@ -201,19 +206,19 @@ func measureScale(b *testing.B, role, file string, n int, hold bool) (result cos
 // BenchmarkSessions sets up sessions through a real daemon, beside a loop that only relays.
 func BenchmarkSessions(b *testing.B) {
 	const rounds = 3
-	gateway := fmt.Sprintf("datapath = 'bpf'\ncontrol = {refresh = '%v', surge_guard = false}\n", scaleRefresh) // no data flows, for the guard to see
+	gateway := "datapath = 'bpf'\ncontrol = {refresh = '%dms', surge_guard = false}\n" // no data flows, for the guard to see
 	contenders := []struct{ name, role, file string }{
 		{"bare loop", "bare-relay", ""},
-		{"router", "router", fmt.Sprintf("scheduler = 'none'\nrefresh = '%v'\nlink.west = {}\nlink.east = {rate = '10Gbit'}", scaleRefresh)},
+		{"router", "router", "scheduler = 'none'\nrefresh = '%dms'\nlink.west = {}\nlink.east = {rate = '10Gbit'}"},
 		{"ingress gateway", "gateway", ingressFile + gateway},
 		{"egress gateway", "gateway", egressFile + gateway},
 	}
-	results := table.New("node", "sessions", "µs a set-up", "times the bare loop", "resident B a session", "core to refresh")
+	results := table.New("node", "sessions", "µs a set-up", "times the bare loop", "resident B a session", "of a core at R = 5 s")
 	for _, n := range []int{10_000, 100_000} {
 		costs := make([][]cost, len(contenders))
-		for round := range rounds {
+		for range rounds {
 			for i, c := range contenders {
-				costs[i] = append(costs[i], measureScale(b, c.role, c.file, n, i > 0 && n == 100_000 && round == 0))
+				costs[i] = append(costs[i], measureScale(b, c.role, c.file, n, false))
 			}
 		}
 		for i, c := range contenders {
@@ -224,8 +229,9 @@ func BenchmarkSessions(b *testing.B) {
 			slices.Sort(times)
 			slices.Sort(ratios)
 			memory, holding := "-", "-"
-			if first := costs[i][0]; first.holding > 0 {
-				memory, holding = fmt.Sprintf("%.0f", first.memory), table.Percent(first.holding)
+			if i > 0 && n == 100_000 {
+				held := measureScale(b, c.role, c.file, n, true)
+				memory, holding = fmt.Sprintf("%.0f", held.memory), table.Percent(held.holding)
 			}
 			results.Add(c.name, fmt.Sprint(n), fmt.Sprintf("%.1f", 1e6*times[rounds/2]), fmt.Sprintf("%.2f", ratios[rounds/2]), memory, holding)
 		}

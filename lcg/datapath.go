@@ -28,7 +28,8 @@ type Datapath interface {
 
 	// Watch counts the flow's packets that come out of the domain as the peer's.
 	Watch(flow rsvp.Flow, peer netip.Addr) error
-	Unwatch(flow rsvp.Flow)
+	// Unwatch returns the peer that the flow had, if any.
+	Unwatch(flow rsvp.Flow) (peer netip.Addr)
 	// Observe counts one signalling packet as the peer's.
 	Observe(now time.Duration, peer netip.Addr, size units.Size, c ecn.Codepoint)
 	Sample(now time.Duration, peer netip.Addr) Sample

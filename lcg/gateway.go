@@ -40,7 +40,6 @@ type Gateway struct {
 	datapath   Datapath
 	engine     *engine.Engine
 	peers      map[netip.Addr]*peer
-	watched    map[rsvp.Flow]*peer // flows that leave the domain here
 	ticks      timers.Queue[*peer]
 	counters   Counters
 }
@@ -67,7 +66,7 @@ func New(config Config, site Site) (*Gateway, error) {
 	}
 	g := &Gateway{
 		config: config, edge: site.Edge, core: site.Core, network: site.Network, datapath: site.Datapath,
-		peers: map[netip.Addr]*peer{}, watched: map[rsvp.Flow]*peer{},
+		peers: map[netip.Addr]*peer{},
 	}
 	admission, links := engine.Admission(ingress{g}), map[int]engine.Link{}
 	if site.Policy != nil {

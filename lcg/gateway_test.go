@@ -235,8 +235,8 @@ func TestAVanishedPeerLeavesNothing(t *testing.T) {
 	d.Tamper = func(at int, _ *engine.Packet) bool { return at != 2 }
 	d.Run(5 * time.Minute)
 	for i, g := range d.gateways {
-		if table := d.tables[i]; len(g.peers)+len(g.watched)+len(table.peers)+len(table.flows) > 0 {
-			t.Errorf("gateway %d keeps %v, %v and %+v", i, g.peers, g.watched, table)
+		if table := d.tables[i]; len(g.peers)+len(table.peers)+len(table.flows) > 0 {
+			t.Errorf("gateway %d keeps %v and %+v", i, g.peers, table)
 		}
 	}
 }

@@ -28,6 +28,9 @@ type peer struct {
 	watched  int
 	hops     uint8
 	lastSent time.Duration
+	// The data path may be a system call away, so it is asked once in an instant.
+	sample                  Sample
+	sampleFrom, observeFrom time.Duration
 
 	// The path to the peer.
 	report       rsvp.LoadReport // the last with any packets in it

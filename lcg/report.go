@@ -28,7 +28,9 @@ func (g *Gateway) hear(now time.Duration, packet engine.Packet, reported bool) *
 	if (path || p.watched == 0) && m.SendTTL >= packet.TTL {
 		p.hops = m.SendTTL - packet.TTL
 	}
-	if packet.ECN.Capable() && g.config.Controls(packet.DSCP) {
+	// One packet stands for all that are read at the same instant.
+	if packet.ECN.Capable() && g.config.Controls(packet.DSCP) && now >= p.observeFrom {
+		p.observeFrom = now + 1
 		g.datapath.Observe(now, addr, packet.Size, packet.ECN)
 	}
 	return p
@@ -39,10 +41,8 @@ func (g *Gateway) followPath(_ time.Duration, e engine.Event) {
 	if e.Kind != engine.PathChanged && e.Kind != engine.PathRemoved {
 		return
 	}
-	if p := g.watched[e.Flow]; p != nil {
+	if p := g.peers[g.datapath.Unwatch(e.Flow)]; p != nil {
 		p.watched--
-		delete(g.watched, e.Flow)
-		g.datapath.Unwatch(e.Flow)
 	}
 	if e.Kind == engine.PathRemoved || !g.isCore(e.Interface) {
 		return
@@ -53,11 +53,13 @@ func (g *Gateway) followPath(_ time.Duration, e engine.Event) {
 		return
 	}
 	p.watched++
-	g.watched[e.Flow] = p
 }
 
 func (g *Gateway) observed(now time.Duration, p *peer) rsvp.LoadReport {
-	s := g.datapath.Sample(now, p.addr)
+	if now >= p.sampleFrom {
+		p.sample, p.sampleFrom = g.datapath.Sample(now, p.addr), now+1
+	}
+	s := p.sample
 	return rsvp.LoadReport{
 		Enterprise: g.config.Enterprise, Hops: p.hops,
 		Packets: uint32(s.Packets), Marks: uint32(s.Marks), Bytes: s.Bytes, Interval: s.Interval,

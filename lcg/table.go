@@ -36,6 +36,7 @@ type treatment struct {
 
 type tablePeer struct {
 	*ring.Ring
+	addr  netip.Addr
 	scale float64
 }
 
@@ -87,7 +88,7 @@ func (t *Table) Leave(now time.Duration, p *Packet) {
 
 // AddPeer implements Datapath.
 func (t *Table) AddPeer(peer netip.Addr) error {
-	t.peers[peer] = &tablePeer{ring.New(t.config.Window, t.config.MaxAge), 1}
+	t.peers[peer] = &tablePeer{ring.New(t.config.Window, t.config.MaxAge), peer, 1}
 	return nil
 }
 
@@ -159,7 +160,14 @@ func (t *Table) Watch(flow rsvp.Flow, peer netip.Addr) error {
 }
 
 // Unwatch implements Datapath.
-func (t *Table) Unwatch(flow rsvp.Flow) { t.set(flow, treatment{policer: t.flows[flow].policer}) }
+func (t *Table) Unwatch(flow rsvp.Flow) (peer netip.Addr) {
+	was := t.flows[flow]
+	if was.from != nil {
+		peer = was.from.addr
+	}
+	t.set(flow, treatment{policer: was.policer})
+	return peer
+}
 
 // Observe implements Datapath.
 func (t *Table) Observe(now time.Duration, peer netip.Addr, size units.Size, c ecn.Codepoint) {

@@ -77,26 +77,33 @@ var be = binary.BigEndian
 // Parse decodes a message, which then shares no memory with data. If only the
 // checksum is wrong, it returns the message along with ErrChecksum.
 func Parse(data []byte) (*Message, error) {
+	m := &Message{Objects: make([]Object, 0, 8)}
+	err := m.UnmarshalBinary(data)
+	if errors.Is(err, ErrMalformed) {
+		return nil, err
+	}
+	return m, err
+}
+
+// UnmarshalBinary is Parse into a Message, whose list of objects it uses again.
+func (m *Message) UnmarshalBinary(data []byte) error {
 	if len(data) < headerSize {
-		return nil, malformed("%d bytes are too few for a header", len(data))
+		return malformed("%d bytes are too few for a header", len(data))
 	}
 	if data[0]>>4 != version {
-		return nil, malformed("version %d", data[0]>>4)
+		return malformed("version %d", data[0]>>4)
 	}
 	length := int(be.Uint16(data[6:]))
 	if length < headerSize || length > len(data) {
-		return nil, malformed("length %d in a packet of %d bytes", length, len(data))
+		return malformed("length %d in a packet of %d bytes", length, len(data))
 	}
-	m := &Message{Type: Type(data[1]), Flags: data[0] & 0x0f, SendTTL: data[4], Objects: make([]Object, 0, 8)}
+	*m = Message{Type: Type(data[1]), Flags: data[0] & 0x0f, SendTTL: data[4], Objects: m.Objects[:0]}
 	err := m.parseBody(data[headerSize:length])
-	switch {
-	case errors.Is(err, ErrMalformed):
-		return nil, err
 	// A checksum of zero means that none was sent (§3.1.1).
-	case be.Uint16(data[2:]) != 0 && iphdr.Checksum(data[:length]) != 0:
-		return m, ErrChecksum
+	if err == nil && be.Uint16(data[2:]) != 0 && iphdr.Checksum(data[:length]) != 0 {
+		return ErrChecksum
 	}
-	return m, err
+	return err
 }
 
 func (m *Message) parseBody(data []byte) error {

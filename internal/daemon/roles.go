@@ -147,7 +147,7 @@ func (d *daemon) openRSVP(c config.RSVP, all, facingHosts []net.Interface) (err 
 }
 
 // gcPercent suits a heap that is nearly all sessions, which live long.
-const gcPercent = 30
+const gcPercent = 20
 
 func (d *daemon) drive(machine transport.Machine, rules policy.Rules) (err error) {
 	if os.Getenv("GOGC") == "" {

@@ -58,9 +58,9 @@ func (t lockedTable) Watch(flow rsvp.Flow, peer netip.Addr) error {
 	return t.table.Watch(flow, peer)
 }
 
-func (t lockedTable) Unwatch(flow rsvp.Flow) {
+func (t lockedTable) Unwatch(flow rsvp.Flow) netip.Addr {
 	defer t.lock().Unlock()
-	t.table.Unwatch(flow)
+	return t.table.Unwatch(flow)
 }
 
 func (t lockedTable) Observe(now time.Duration, peer netip.Addr, size units.Size, c ecn.Codepoint) {

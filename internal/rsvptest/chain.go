@@ -103,6 +103,8 @@ func (n network) Send(_ time.Duration, p engine.Packet) { n.Inject(n.self, p) }
 // Inject sends a packet from node i.
 func (c *Chain) Inject(i int, p engine.Packet) {
 	c.t.Helper()
+	p.Message = new(*p.Message)
+	p.Message.Objects = slices.Clone(p.Message.Objects)
 	c.Sent = append(c.Sent, Sent{p, i, c.Now})
 	data, err := p.Message.MarshalBinary()
 	if err == nil {

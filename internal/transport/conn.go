@@ -35,7 +35,7 @@ type Options struct {
 	MaxRate int
 }
 
-// Conn is a node's RSVP sockets. It implements engine.Network, for one goroutine at a time.
+// Conn is a node's RSVP sockets. It implements engine.Network, for use inside a Driver's Do.
 type Conn struct {
 	options Options
 	raw     *rawSockets // nil over UDP
@@ -106,7 +106,18 @@ func (c *Conn) Close() error {
 }
 
 // Counters returns the counts so far.
-func (c *Conn) Counters() Counters { return c.counters }
+func (c *Conn) Counters() Counters {
+	counters := c.counters
+	counters.Unsent += c.flush()
+	return counters
+}
+
+func (c *Conn) flush() (lost uint64) {
+	if c.raw == nil {
+		return 0
+	}
+	return c.raw.flush()
+}
 
 // Route implements engine.Network.
 func (c *Conn) Route(dst netip.Addr) (engine.Route, bool) { return c.routes.get(dst) }
@@ -126,7 +137,7 @@ func (c *Conn) Send(now time.Duration, p engine.Packet) {
 		c.out, err = c.keyring.Append(c.out, time.Now(), c.routes.name(p.Interface), p.Message)
 	}
 	if err == nil && c.raw != nil {
-		err = c.raw.write(finishIPHeader(c.out), p.Dst)
+		c.raw.write(finishIPHeader(c.out), p.Dst)
 	}
 	if err == nil && c.udp != nil && !p.Relayed {
 		err = c.sendUDP(now, p.Dst, alert, c.out[start:])

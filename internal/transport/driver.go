@@ -43,6 +43,7 @@ func (d *Driver) Do(f func(now time.Duration)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	f(clock.Now() - d.origin)
+	d.conn.flush()
 	// A timer that fires early costs less than moving it for every packet.
 	if deadline := d.machine.Deadline(); deadline < d.armed {
 		d.armed = deadline

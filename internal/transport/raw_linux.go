@@ -19,16 +19,14 @@ import (
 
 // rawSockets send whole IP packets.
 type rawSockets struct {
-	sources  []source
-	fd4, fd6 int // fd6 is -1 if the machine has no IPv6
-	to4      unix.SockaddrInet4
-	to6      unix.SockaddrInet6
+	sources    []source
+	out4, out6 *mmsg.Sender // the last loses all if the machine has no IPv6
 }
 
 type option struct{ level, name, value int }
 
 func openRaw(transit bool) (*rawSockets, error) {
-	r := &rawSockets{fd6: -1}
+	r := &rawSockets{}
 	options4 := []option{{unix.IPPROTO_IP, unix.IP_HDRINCL, 1}, {unix.IPPROTO_IP, unix.IP_PKTINFO, 1}}
 	whole6 := []option{{unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1}}
 	bare6 := []option{whole6[0], {unix.IPPROTO_IPV6, unix.IPV6_RECVHOPLIMIT, 1}, {unix.IPPROTO_IPV6, unix.IPV6_RECVTCLASS, 1}}
@@ -38,13 +36,15 @@ func openRaw(transit bool) (*rawSockets, error) {
 		// Without the first, it would take the packets of every network namespace.
 		whole6 = append(whole6, option{unix.IPPROTO_IPV6, unix.IPV6_ROUTER_ALERT_ISOLATE, 1}, option{unix.IPPROTO_IPV6, unix.IPV6_ROUTER_ALERT, alertForRSVP})
 	}
-	var err error
-	if r.fd4, err = r.open(unix.AF_INET, iphdr.RSVP, options4); err == nil {
+	fd4, err := r.open(unix.AF_INET, iphdr.RSVP, options4)
+	fd6 := -1
+	if err == nil {
 		// IPv6 gives packets in transit only to the one socket, and those that end here only to the other.
-		if r.fd6, err = r.open(unix.AF_INET6, unix.IPPROTO_RAW, whole6); err == nil {
+		if fd6, err = r.open(unix.AF_INET6, unix.IPPROTO_RAW, whole6); err == nil {
 			_, err = r.open(unix.AF_INET6, iphdr.RSVP, bare6)
 		}
 	}
+	r.out4, r.out6 = mmsg.NewSender(fd4), mmsg.NewSender(fd6)
 	switch {
 	case err == nil, errors.Is(err, unix.EAFNOSUPPORT):
 		return r, nil
@@ -58,7 +58,7 @@ func (r *rawSockets) open(family, protocol int, options []option) (fd int, err e
 	if fd, err = unix.Socket(family, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, protocol); err != nil {
 		return -1, err
 	}
-	s := &rawSocket{File: os.NewFile(uintptr(fd), "rsvp"), bare: family == unix.AF_INET6 && protocol == iphdr.RSVP, batch: mmsg.NewBatch(32, 1<<16, 128)}
+	s := &rawSocket{File: os.NewFile(uintptr(fd), "rsvp"), bare: family == unix.AF_INET6 && protocol == iphdr.RSVP, batch: mmsg.NewBatch(64, 1<<16, 128)}
 	r.sources = append(r.sources, s)
 	mmsg.GrowReadBuffer(fd, socketBuffer)
 	for _, o := range append(options, option{unix.SOL_SOCKET, unix.SO_SNDBUF, socketBuffer}) {
@@ -74,13 +74,19 @@ func (r *rawSockets) open(family, protocol int, options []option) (fd int, err e
 	return fd, err
 }
 
-func (r *rawSockets) write(packet []byte, dst netip.Addr) error {
+func (r *rawSockets) write(packet []byte, dst netip.Addr) {
 	if dst.Is4() {
-		r.to4.Addr = dst.As4()
-		return unix.Sendto(r.fd4, packet, 0, &r.to4)
+		r.out4.Add(packet, dst)
+	} else {
+		r.out6.Add(packet, dst)
 	}
-	r.to6.Addr = dst.As16()
-	return unix.Sendto(r.fd6, packet, 0, &r.to6)
+}
+
+// flush sends what has been written, and returns how much has ever failed.
+func (r *rawSockets) flush() (lost uint64) {
+	r.out4.Flush()
+	r.out6.Flush()
+	return r.out4.Lost + r.out6.Lost
 }
 
 type rawSocket struct {

@@ -20,6 +20,7 @@ const maxAllowances = 1 << 14
 
 // screen is what decides which messages the state machine sees.
 type screen struct {
+	received   rsvp.Message
 	keyring    *integrity.Keyring
 	allowances map[netip.Addr]*atbr.Bucket // a message counts as a byte
 }
@@ -40,8 +41,7 @@ func (c *Conn) Reconfigure(keys *integrity.File, maxRate int) {
 // admit parses a datagram, and reports whether the state machine should have it.
 // The others are only counted, since RSVP does not answer them (RFC 2205 Appendix B).
 func (c *Conn) admit(now time.Duration, d *datagram) bool {
-	var err error
-	if d.Message, err = rsvp.Parse(d.Raw); err != nil {
+	if d.Message = &c.received; c.received.UnmarshalBinary(d.Raw) != nil {
 		c.counters.Malformed++
 		return false
 	}

@@ -131,8 +131,8 @@ func (b *booking) serves(p *path) bool {
 	return b.installed.nextHop != nil && (b.path == p || slices.Contains(b.installed.sharers, p))
 }
 
-func (b *booking) reservation(in installed) *Reservation {
-	r := &Reservation{Bucket: in.bucket, Interface: in.out, NextHop: in.nextHop.address}
+func (b *booking) reservation(in installed) Reservation {
+	r := Reservation{Bucket: in.bucket, Interface: in.out, NextHop: in.nextHop.address}
 	if b.path != nil {
 		r.Flows = []rsvp.Flow{b.path.flow()}
 	}

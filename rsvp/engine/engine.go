@@ -75,6 +75,11 @@ type Engine struct {
 
 	lastID rsvp.ID
 	sent   map[uint32]*outgoing // by the number of its message
+
+	// Every message uses these again, which spares the garbage collector.
+	received message
+	sending  rsvp.Message
+	objects  [16]rsvp.Object
 }
 
 // Counters tell what an Engine has done since it started.
@@ -137,17 +142,18 @@ func (e *Engine) Receive(now time.Duration, p Packet) {
 }
 
 func (e *Engine) receive(now time.Duration, p Packet) {
-	m := message{Packet: p}
+	m := &e.received
+	*m = message{Packet: p, descriptors: m.descriptors[:0]}
 	m.sort(e.config.NoReduction)
 	switch {
 	case m.foreign():
 		e.Relay(now, p)
 	case !m.complete():
 		e.counters.Invalid++
-	case e.othersBusiness(&m):
+	case e.othersBusiness(m):
 	default:
-		e.hear(now, &m)
-		e.dispatch(now, &m)
+		e.hear(now, m)
+		e.dispatch(now, m)
 	}
 }
 

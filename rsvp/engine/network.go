@@ -20,10 +20,10 @@ type Packet struct {
 	// Interface is the index of the interface that it came in by or goes out by.
 	Interface int
 	// Size is the IP length of a received packet.
-	Size    units.Size
+	Size units.Size
+	// Message and Raw are only lent: they are valid until Receive or Send returns.
 	Message *rsvp.Message
-	// Raw, if set, is the message as it arrived, which a relayed packet goes on
-	// as. It is valid until Receive returns.
+	// Raw, if set, is the message as it arrived, which a relayed packet goes on as.
 	Raw []byte
 }
 
@@ -47,7 +47,7 @@ type Route struct {
 // Network is how an Engine reaches other nodes.
 type Network interface {
 	Route(dst netip.Addr) (Route, bool)
-	// Send may lose the packet, and may keep or change it.
+	// Send may lose the packet, and may change its list of objects.
 	Send(now time.Duration, p Packet)
 }
 
@@ -86,7 +86,8 @@ func (e *Engine) send(now time.Duration, to envelope, objects []rsvp.Object) {
 	if to.ttl == 0 {
 		return
 	}
-	m := &rsvp.Message{Type: to.kind, SendTTL: to.ttl, Objects: objects}
+	m := &e.sending
+	*m = rsvp.Message{Type: to.kind, SendTTL: to.ttl, Objects: objects}
 	if !e.config.NoReduction {
 		m.Flags = rsvp.ReducesRefresh
 	}

@@ -108,8 +108,12 @@ func (e *Engine) sendPath(now time.Duration, p *path) {
 }
 
 func (p *path) adspec() rsvp.Adspec {
-	adspec, _ := rsvp.Find[rsvp.Adspec](&rsvp.Message{Objects: p.carried})
-	return adspec
+	for _, o := range p.carried {
+		if adspec, ok := o.(rsvp.Adspec); ok {
+			return adspec
+		}
+	}
+	return nil
 }
 
 // appendUnknown appends the objects that are passed on without being understood.

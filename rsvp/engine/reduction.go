@@ -131,11 +131,11 @@ func (e *Engine) forgetOutgoing(o *outgoing) {
 	e.timers.Stop(&o.refresh)
 }
 
-// identify returns the objects that a message to n begins with, and sets the
-// timer for the next. A neighbour that is not known yet gets no MESSAGE_ID,
+// identify returns the objects that a message to n begins with, which last until
+// the next call, and sets the timer. A neighbour that is not known yet gets no MESSAGE_ID,
 // which it might reject; but early refreshes do no harm.
 func (e *Engine) identify(now time.Duration, o *outgoing, n *neighbour) []rsvp.Object {
-	objects, eager := make([]rsvp.Object, 0, 8), n == nil && !e.config.NoReduction
+	objects, eager := e.objects[:0], n == nil && !e.config.NoReduction
 	if e.reduces(n) {
 		if o.number == 0 {
 			e.lastID.Number = max(e.lastID.Number+1, 1)
@@ -244,7 +244,7 @@ func (e *Engine) notify(now time.Duration, n *neighbour, to envelope, objects []
 	}
 	t := &notice{to: to}
 	t.refresh.Value = t
-	t.objects = append(e.identify(now, &t.outgoing, n), objects...)
+	t.objects = slices.Concat(e.identify(now, &t.outgoing, n), objects)
 	e.send(now, to, slices.Clone(t.objects))
 }
 

@@ -107,9 +107,9 @@ func (e *Engine) put(now time.Duration, b *booking, want installed, since time.D
 	case want.bucket == have.bucket && want.nextHop == have.nextHop && slices.Equal(want.sharers, have.sharers):
 		return nil
 	}
-	r := Request{Want: *b.reservation(want), Since: since}
+	r := Request{Want: b.reservation(want), Since: since}
 	if have.nextHop != nil {
-		r.Have = b.reservation(have)
+		r.Have = new(b.reservation(have))
 	}
 	if err := e.config.Admission.Admit(now, r); err != nil {
 		return err
@@ -121,7 +121,7 @@ func (e *Engine) put(now time.Duration, b *booking, want installed, since time.D
 
 func (e *Engine) uninstall(now time.Duration, b *booking) {
 	if b.installed.nextHop != nil {
-		e.config.Admission.Release(now, *b.reservation(b.installed))
+		e.config.Admission.Release(now, b.reservation(b.installed))
 		e.use(now, &b.installed.nextHop, nil)
 		b.installed = installed{}
 	}

@@ -233,7 +233,7 @@ func (p *path) state() FlowState {
 	state := FlowState{Flow: p.flow(), Tspec: p.tspec, PrevHop: p.prevHop.addr(), Style: p.session.style}
 	if b := p.bookingFor(); b != nil {
 		if b.serves(p) {
-			state.Reservation = b.reservation(b.installed)
+			state.Reservation = new(b.reservation(b.installed))
 		}
 		for _, r := range b.requests {
 			state.Waiting = state.Waiting || r.wish != nil

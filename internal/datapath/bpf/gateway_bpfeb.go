@@ -16,17 +16,12 @@ import (
 type gatewayBooking struct {
 	_      structs.HostLayout
 	Bucket uint32
-	Fresh  uint32
+	Unused uint32
 	Spec   gatewaySpec
 }
 
 type gatewayBucket struct {
-	_    structs.HostLayout
-	Lock struct {
-		_   structs.HostLayout
-		Val uint32
-	}
-	Unused     uint32
+	_          structs.HostLayout
 	Spec       gatewaySpec
 	Spent      uint64
 	Filled     uint64
@@ -123,6 +118,7 @@ const (
 	gatewayMapPeers           = "peers"
 	gatewayMapScalesQ16       = "scales_q16"
 	gatewayMapSlots           = "slots"
+	gatewayMapStripes         = "stripes"
 	gatewayProgBook           = "book"
 	gatewayProgLoadgateEnter  = "loadgate_enter"
 	gatewayProgLoadgateLeave  = "loadgate_leave"
@@ -198,6 +194,7 @@ type gatewayMapSpecs struct {
 	Peers     *ebpf.MapSpec `ebpf:"peers"`
 	ScalesQ16 *ebpf.MapSpec `ebpf:"scales_q16"`
 	Slots     *ebpf.MapSpec `ebpf:"slots"`
+	Stripes   *ebpf.MapSpec `ebpf:"stripes"`
 }
 
 // gatewayVariableSpecs contains global variables before they are loaded into the kernel.
@@ -241,6 +238,7 @@ type gatewayMaps struct {
 	Peers     *ebpf.Map `ebpf:"peers"`
 	ScalesQ16 *ebpf.Map `ebpf:"scales_q16"`
 	Slots     *ebpf.Map `ebpf:"slots"`
+	Stripes   *ebpf.Map `ebpf:"stripes"`
 }
 
 func (m *gatewayMaps) Close() error {
@@ -251,6 +249,7 @@ func (m *gatewayMaps) Close() error {
 		m.Peers,
 		m.ScalesQ16,
 		m.Slots,
+		m.Stripes,
 	)
 }
 

@@ -22,6 +22,8 @@ const (
 	maxRate  = 1000 * units.Gbit
 )
 
+const stripes = 128 // as in c/gateway.c
+
 // ringMemory bounds the rings of all peers together, which the kernel allocates at once.
 const ringMemory = 32 << 20
 
@@ -34,13 +36,15 @@ type table struct {
 
 	flows                flowTable
 	peers                map[netip.Addr]uint32
+	addrs                []netip.Addr // by the index of the peer
+	buckets              []gatewayBucket
 	sharers              []uint32 // how many flows use each bucket
 	peerPool, bucketPool pool
 }
 
 func newTable(c lcg.Config) *table {
 	return &table{
-		config: c, flows: newFlowTable(c.MaxFlows), peers: map[netip.Addr]uint32{}, sharers: make([]uint32, c.MaxFlows+1),
+		config: c, flows: newFlowTable(c.MaxFlows), peers: map[netip.Addr]uint32{}, addrs: make([]netip.Addr, lcg.MaxPeers+1), sharers: make([]uint32, c.MaxFlows+1),
 		peerPool: pool{size: uint32(min(lcg.MaxPeers, ringMemory/(c.Window*slotSize)))}, bucketPool: pool{size: uint32(c.MaxFlows)},
 	}
 }
@@ -62,7 +66,7 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 		entries uint32
 	}{
 		"chains": {&t.Chains, 1 << (64 - t.flows.shift)}, "entries": {&t.Entries, flows}, "buckets": {&t.Buckets, flows},
-		"peers": {&t.Peers, peers}, "slots": {&t.Slots, peers}, "scales_q16": {&t.ScalesQ16, peers},
+		"peers": {&t.Peers, peers}, "slots": {&t.Slots, peers}, "scales_q16": {&t.ScalesQ16, peers}, "stripes": {&t.Stripes, stripes},
 	}
 	for name, m := range maps {
 		if s.Maps[name].MaxEntries = m.entries; !first {
@@ -75,7 +79,10 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 			*m.field = loaded.Maps[name]
 		}
 		t.gatewayPrograms = gatewayPrograms{Book: loaded.Programs["book"], Observe: loaded.Programs["observe"], Sample: loaded.Programs["sample"]}
-		if err = t.flows.mapIn(t.Chains, t.Entries); err != nil {
+		if err = t.flows.mapIn(t.Chains, t.Entries); err == nil {
+			t.buckets, err = mapArray[gatewayBucket](&t.flows, t.Buckets)
+		}
+		if err != nil {
 			loaded.Close()
 		}
 	}
@@ -87,7 +94,7 @@ func (t *table) AddPeer(peer netip.Addr) error {
 	if index == 0 {
 		return rsvp.ErrTableFull
 	}
-	t.peers[peer] = index
+	t.peers[peer], t.addrs[index] = index, peer
 	t.Scale(peer, 1)
 	return t.Peers.Update(index, &gatewayPeer{}, ebpf.UpdateLock)
 }
@@ -119,11 +126,9 @@ func (t *table) Police(_ time.Duration, flows []rsvp.Flow, peer netip.Addr, spec
 		booking.Bucket = max(booking.Bucket, e.Bucket)
 	}
 	if booking.Bucket == 0 { // there are as many buckets as entries, so one is free
-		booking.Bucket, booking.Fresh = t.bucketPool.take(), 1
-	}
-	t.sharers[booking.Bucket]++ // held until the flows hold it
-	defer t.leave(booking.Bucket)
-	if err := call(t.Book, &booking); err != nil {
+		booking.Bucket = t.bucketPool.take()
+		t.buckets[booking.Bucket] = gatewayBucket{Spec: booking.Spec}
+	} else if err := call(t.Book, &booking); err != nil {
 		return err
 	}
 	for _, flow := range flows {
@@ -150,11 +155,8 @@ func (t *table) Unpolice(flows []rsvp.Flow) {
 }
 
 func (t *table) Usage(flow rsvp.Flow) lcg.Usage {
-	var b gatewayBucket
-	if t.Buckets.LookupWithFlags(t.flows.find(flow).Bucket, &b, ebpf.LookupLock) != nil {
-		return lcg.Usage{}
-	}
-	return lcg.Usage{Conforming: units.Size(b.Conforming), Excess: units.Size(b.Excess)}
+	b := &t.buckets[t.flows.find(flow).Bucket]
+	return lcg.Usage{Conforming: units.Size(atomic.LoadUint64(&b.Conforming)), Excess: units.Size(atomic.LoadUint64(&b.Excess))}
 }
 
 func (t *table) Watch(flow rsvp.Flow, peer netip.Addr) error {
@@ -165,9 +167,9 @@ func (t *table) Watch(flow rsvp.Flow, peer netip.Addr) error {
 	return err
 }
 
-func (t *table) Unwatch(flow rsvp.Flow) {
-	atomic.StoreUint32(&t.flows.find(flow).Peer, 0)
-	t.flows.tidy(flow)
+func (t *table) Unwatch(flow rsvp.Flow) netip.Addr {
+	defer t.flows.tidy(flow)
+	return t.addrs[atomic.SwapUint32(&t.flows.find(flow).Peer, 0)]
 }
 
 // Observe and Sample cannot fail on a peer that has been added. If they did, the

@@ -16,8 +16,6 @@ struct spec {
 };
 
 struct bucket {
-	struct bpf_spin_lock lock;
-	u32 unused;
 	struct spec spec;
 	u64 spent, filled; // how far it is from full, and since when
 	u64 conforming, excess;
@@ -29,10 +27,26 @@ struct peer {
 	struct ring ring; // flagged counts the marks
 };
 
-// Several flows may share a bucket.
-ARRAY(struct bucket) buckets SEC(".maps");
+// A lock has a cache line to itself.
+struct stripe {
+	struct bpf_spin_lock lock;
+	u32 unused[15];
+};
+#define STRIPES 128
+
+// Several flows may share a bucket. The daemon writes a new one directly, and a
+// map that it can do that to may hold no locks, so those are apart.
+MAPPED_ARRAY(struct bucket) buckets SEC(".maps");
+ARRAY(struct stripe) stripes SEC(".maps");
 ARRAY(struct peer) peers SEC(".maps");
 ARRAY(u32) scales_q16 SEC(".maps"); // by peer; below 2^24
+
+INLINE struct stripe *stripe_of(u32 bucket)
+{
+	u32 index = bucket % STRIPES;
+
+	return bpf_map_lookup_elem(&stripes, &index);
+}
 
 INLINE void fill(struct bucket *b, u64 now, u32 scale_q16)
 {
@@ -76,14 +90,15 @@ SEC("tc") int loadgate_enter(struct __sk_buff *skb)
 	u32 index = e ? e->bucket : 0;
 	struct bucket *b = index ? bpf_map_lookup_elem(&buckets, &index) : NULL;
 	u32 *scale_q16 = b ? bpf_map_lookup_elem(&scales_q16, &b->spec.peer) : NULL;
-	if (!b || !scale_q16)
+	struct stripe *stripe = stripe_of(index);
+	if (!b || !scale_q16 || !stripe)
 		return set_ecn(skb, &p, NOT_ECT);
 
 	u64 now = clock_now();
-	bpf_spin_lock(&b->lock);
+	bpf_spin_lock(&stripe->lock);
 	fill(b, now, *scale_q16);
 	bool within = conforms(b, &p);
-	bpf_spin_unlock(&b->lock);
+	bpf_spin_unlock(&stripe->lock);
 	return !within && drop_excess ? DROP : set_ecn(skb, &p, within ? ECT0 : NOT_ECT);
 }
 
@@ -153,25 +168,24 @@ SEC("syscall") int sample(struct sampling *s)
 }
 
 struct booking {
-	u32 bucket, fresh;
+	u32 bucket, unused;
 	struct spec spec;
 };
 
-// book starts a bucket full, or changes one without granting it tokens.
+// book changes a bucket without granting it tokens.
 SEC("syscall") int book(struct booking *request)
 {
 	struct booking booking = *request;
 	struct bucket *b = bpf_map_lookup_elem(&buckets, &booking.bucket);
+	struct stripe *stripe = stripe_of(booking.bucket);
 
-	if (!b)
+	if (!b || !stripe)
 		return 1;
 	u64 now = clock_now();
-	bpf_spin_lock(&b->lock);
+	bpf_spin_lock(&stripe->lock);
 	fill(b, now, 1 << 16);
 	b->spent = less(b->spent + booking.spec.depth, b->spec.depth);
-	if (booking.fresh)
-		b->spent = b->conforming = b->excess = 0;
 	b->spec = booking.spec;
-	bpf_spin_unlock(&b->lock);
+	bpf_spin_unlock(&stripe->lock);
 	return 0;
 }
