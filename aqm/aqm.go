@@ -56,6 +56,7 @@ const (
 	Pass Action = iota
 	Mark        // set CE; a packet that is not ECN-capable is dropped instead
 	Drop
+	Warn // turn ECT(0) into ECT(1), which to PCN is a threshold mark; other packets pass
 )
 
 // Verdict is a marker's answer. The zero value passes the packet.

@@ -17,11 +17,14 @@ import (
 	"github.com/loadgate/loadgate/internal/iphdr"
 	"github.com/loadgate/loadgate/internal/setting"
 	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp/client"
 	"github.com/loadgate/loadgate/units"
 )
 
 const defaultPort = 5004
+
+var anywhere = netip.AddrPortFrom(netip.IPv4Unspecified(), defaultPort)
 
 func sendCommand() *cobra.Command {
 	s := call.Send{Rate: 80 * units.Kbit, Packet: 200, Duration: 10 * time.Second, Timeout: 10 * time.Second}
@@ -43,17 +46,15 @@ With --hold it sends nothing, and keeps the reservation for another program's fl
 				s.ECN = ecn.ECT0
 			}
 			var fromErr, holdErr error
-			s.To, err = resolve(cmd.Context(), args[0])
+			s.To, err = resolveHost(cmd.Context(), args[0], defaultPort)
 			if from != "" {
-				s.From, fromErr = resolve(cmd.Context(), from)
+				s.From, fromErr = resolve(cmd.Context(), from, anywhere)
 			}
 			if s.Hold, holdErr = heldProtocol(hold, unreserved); s.Hold != 0 && !cmd.Flags().Changed("duration") {
 				s.Duration = 0
 			}
 			if err := cmp.Or(err, fromErr, holdErr,
 				setting.Require(s.Hold == 0 || from != "", "--hold", "needs the other program's port; add, for example, --from :4000"),
-				setting.Require(!s.To.Addr().IsMulticast(), args[0], "is a multicast address, and only unicast can be reserved"),
-				setting.Require(!s.To.Addr().IsUnspecified(), args[0], "names no host; write, for example, 198.18.3.2:5004"),
 				setting.Between("--rate", s.Rate, 100, 100*units.Gbit),
 				setting.Between("--packet", s.Packet, stream.MinPacket, stream.MaxPacket),
 				setting.Between("--burst", cmp.Or(s.Burst, s.Packet), s.Packet, 10*units.GB),
@@ -84,9 +85,9 @@ With --hold it sends nothing, and keeps the reservation for another program's fl
 }
 
 func receiveCommand() *cobra.Command {
-	var r call.Receive
+	r := call.Receive{Pace: pcn.DefaultPace}
 	var unreserved bool
-	var hold string
+	var hold, method string
 	cmd := &cobra.Command{
 		Use: "receive [[ADDRESS]:PORT]", Short: "Accept flows, and print their rate, loss and delay", Args: cobra.MaximumNArgs(1),
 		Long: `Reserve what each sender announces, and print each flow's rate, loss and delay every second.
@@ -94,19 +95,27 @@ func receiveCommand() *cobra.Command {
 It listens on port 5004 of every address unless told otherwise. The delay is one-way, so it is
 only as right as the two machines' clocks.`,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if r.At, err = resolve(cmd.Context(), strings.Join(args, "")); err != nil {
+			if r.At, err = resolve(cmd.Context(), strings.Join(args, ""), anywhere); err != nil {
 				return err
 			}
 			if r.Hold, err = heldProtocol(hold, unreserved); err != nil {
 				return err
 			}
-			r.Reserve = !unreserved
+			r.Reserve, r.Termination = !unreserved, pcn.Method(strings.ToLower(method))
+			if err := cmp.Or(setting.OneOf("--termination", r.Termination, pcn.None, pcn.FirstMark, pcn.PerFlow), r.Pace.Validate(),
+				setting.Require(r.Termination == pcn.None || r.Reserve && r.Hold == 0, "--termination", "needs both the packets and a reservation; drop --hold and --no-reserve"),
+			); err != nil {
+				return err
+			}
 			return r.Run(cmd.Context(), cmd.OutOrStdout())
 		},
 	}
 	cmd.Flags().Var(newQuantity(&r.Duration, "time", units.ParseDuration), "duration", "how long to run (default until Ctrl-C)")
 	cmd.Flags().BoolVar(&unreserved, "no-reserve", false, "only measure")
 	addRSVPFlags(cmd, &r.RSVP, &hold)
+	cmd.Flags().StringVar(&method, "termination", "none", "end flows by their PCN marks, where no gateway does: none, mfr or flow")
+	cmd.Flags().Float64Var(&r.Pace.Aggressiveness, "aggressiveness", r.Pace.Aggressiveness, "how fast to do that")
+	cmd.Flags().Var(newQuantity(&r.Pace.TerminationDelay, "time", units.ParseDuration), "termination-delay", "how long a flow takes to stop")
 	return cmd
 }
 
@@ -127,11 +136,19 @@ func heldProtocol(name string, unreserved bool) (uint8, error) {
 		setting.Require(!unreserved, "--hold", "would do nothing with --no-reserve; drop one of them"))
 }
 
+// resolveHost reads HOST or HOST:PORT.
+func resolveHost(ctx context.Context, text string, port uint16) (netip.AddrPort, error) {
+	to, err := resolve(ctx, text, netip.AddrPortFrom(anywhere.Addr(), port))
+	return to, cmp.Or(err,
+		setting.Require(!to.Addr().IsUnspecified(), text, "names no host; write, for example, 198.18.3.2:%d", port),
+		setting.Require(!to.Addr().IsMulticast(), text, "is a multicast address, and only unicast is supported"))
+}
+
 // resolve reads HOST, HOST:PORT, :PORT or PORT.
-func resolve(ctx context.Context, text string) (netip.AddrPort, error) {
+func resolve(ctx context.Context, text string, defaults netip.AddrPort) (netip.AddrPort, error) {
 	host, portText, err := net.SplitHostPort(text)
 	if err != nil {
-		host, portText = strings.Trim(text, "[]"), strconv.Itoa(defaultPort)
+		host, portText = strings.Trim(text, "[]"), strconv.Itoa(int(defaults.Port()))
 	}
 	if _, err := strconv.Atoi(text); err == nil {
 		host, portText = "", text
@@ -140,7 +157,7 @@ func resolve(ctx context.Context, text string) (netip.AddrPort, error) {
 	if err != nil || port == 0 {
 		return netip.AddrPort{}, setting.Errorf(text, "%q is not a port; use 1 to 65535", portText)
 	}
-	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", cmp.Or(host, "0.0.0.0"))
+	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", cmp.Or(host, defaults.Addr().String()))
 	if err != nil {
 		return netip.AddrPort{}, setting.Errorf(text, "is not an IP address, nor a name with one (%v)", err)
 	}

@@ -45,10 +45,15 @@ func check(path string) (kind string, resolved []byte, err error) {
 	if err != nil {
 		return "", nil, err
 	}
-	if doc.Has("duration", "hosts", "wires", "traffic") {
+	if doc.Has("duration", "hosts", "wires", "traffic", "base", "variant") {
 		s, err := testbed.Parse(path, text)
 		if err != nil {
 			return "", nil, err
+		}
+		for _, variant := range s.Variants() {
+			if _, err := s.With("variant=" + variant); err != nil {
+				return "", nil, err
+			}
 		}
 		resolved, err = s.MarshalText()
 		return "scenario", resolved, err

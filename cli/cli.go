@@ -78,7 +78,7 @@ Start with "loadgate demo".`,
 		SilenceUsage:  true,
 	}
 	root.AddCommand(demoCommand(), labCommand(), gatewayCommand(), nodeCommand(), routerCommand(), sendCommand(), receiveCommand(),
-		showCommand(), checkCommand(), decodeCommand(), versionCommand())
+		probeCommand(), reflectCommand(), showCommand(), checkCommand(), decodeCommand(), versionCommand())
 	return root
 }
 

@@ -74,7 +74,7 @@ func (g *Gateway) test(now time.Duration, p *peer, more units.Rate, since time.D
 	switch c := &g.config; {
 	case g.stale(now, p):
 		return rsvp.ErrNoLoadReport
-	case c.adapted(p.report, p.booked) > c.Threshold:
+	case c.adapted(p) > c.Limit():
 		return rsvp.ErrBandwidth
 	case !c.SurgeGuard || c.hasRoom(p, more):
 		return nil

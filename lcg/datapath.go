@@ -6,6 +6,7 @@ import (
 
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
@@ -16,13 +17,14 @@ import (
 type Datapath interface {
 	AddPeer(peer netip.Addr) error
 	RemovePeer(peer netip.Addr)
-	// Scale multiplies the rate of every bucket towards the peer. It starts at 1.
-	Scale(peer netip.Addr, scale float64)
+	Tune(peer netip.Addr, t Tuning)
 
 	// Police lets flows into the domain through one shared bucket: the one that
 	// some of them already share, or a new one. After an error nothing has changed.
 	Police(now time.Duration, flows []rsvp.Flow, peer netip.Addr, spec atbr.Spec) error
 	Unpolice(flows []rsvp.Flow)
+	// Block has every packet of a flow dropped on its way into the domain, or ends that.
+	Block(flow rsvp.Flow, blocked bool) error
 	// Usage tells what has been offered to a flow's bucket.
 	Usage(flow rsvp.Flow) Usage
 
@@ -35,14 +37,29 @@ type Datapath interface {
 	Sample(now time.Duration, peer netip.Addr) Sample
 }
 
+// Tuning is what a gateway adjusts for each peer. Both start at 1.
+type Tuning struct {
+	// Scale multiplies the rate of every bucket towards the peer.
+	Scale float64
+	// Gain is that of the pcn.Level of the packets from it.
+	Gain float64
+}
+
 // Usage is the traffic that a bucket has seen.
 type Usage struct {
 	Conforming, Excess units.Size
 }
 
-// Sample sums the most recent reserved packets from a peer.
+// Sample is what a data path has seen of the traffic with a peer.
 type Sample struct {
+	// These sum the most recent reserved packets from it. Any mark counts.
 	Packets, Marks int
 	Bytes          units.Size
 	Interval       time.Duration
+
+	Level float64
+	// These count from the start: all reserved traffic from the peer, and what
+	// the buckets towards it have turned away.
+	Volumes pcn.Volumes
+	Excess  units.Size
 }

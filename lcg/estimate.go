@@ -5,8 +5,19 @@ import (
 	"github.com/loadgate/loadgate/units"
 )
 
-// estimate turns a report of at least one packet into the figure that the
-// threshold applies to.
+// level is the figure that the limit applies to, by the peer's latest reports.
+func (c *Config) level(p *peer) float64 {
+	switch {
+	case !c.admitsByPCN():
+		return c.estimate(p.report)
+	case c.Estimator == Interval:
+		return volumesOf(p.heard).Level()
+	default:
+		return float64(p.heard.Level)
+	}
+}
+
+// estimate turns a report of at least one packet into a load, or a share of marks.
 func (c *Config) estimate(r rsvp.LoadReport) float64 {
 	marked := min(float64(r.Marks)/float64(r.Packets), 1)
 	switch {
@@ -28,7 +39,7 @@ func overbookingFactor(alpha float64, booked, used units.Rate) float64 {
 	return 1 + alpha*(float64(booked)/float64(used)-1)
 }
 
-// adapted is the estimate corrected for what is booked but unused (Eq. 1).
-func (c *Config) adapted(r rsvp.LoadReport, booked units.Rate) float64 {
-	return c.estimate(r) * overbookingFactor(c.Overbooking, booked, r.Rate())
+// adapted is the level corrected for what is booked but unused (Eq. 1).
+func (c *Config) adapted(p *peer) float64 {
+	return c.level(p) * overbookingFactor(c.Overbooking, p.booked, p.report.Rate())
 }

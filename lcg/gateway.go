@@ -40,6 +40,8 @@ type Gateway struct {
 	datapath   Datapath
 	engine     *engine.Engine
 	peers      map[netip.Addr]*peer
+	blocked    map[rsvp.Flow]bool
+	rand       *rand.Rand
 	ticks      timers.Queue[*peer]
 	counters   Counters
 }
@@ -51,7 +53,11 @@ type Counters struct {
 	RefusedStale uint64 `json:"refused_stale"`
 	RefusedSurge uint64 `json:"refused_surge"`
 	RefusedFull  uint64 `json:"refused_full"` // no room in a table
-	Reports      uint64 `json:"reports"`
+	// Terminated counts the flows that this gateway has ended as their egress,
+	// and CutOff those that it has stopped as their ingress.
+	Terminated uint64 `json:"terminated"`
+	CutOff     uint64 `json:"cut_off"`
+	Reports    uint64 `json:"reports"`
 	// ReportsIgnored came from outside the domain or were impossible.
 	ReportsIgnored uint64 `json:"reports_ignored"`
 	// Unwatched flows are missing from the reports for lack of room in a table.
@@ -66,7 +72,7 @@ func New(config Config, site Site) (*Gateway, error) {
 	}
 	g := &Gateway{
 		config: config, edge: site.Edge, core: site.Core, network: site.Network, datapath: site.Datapath,
-		peers: map[netip.Addr]*peer{},
+		peers: map[netip.Addr]*peer{}, blocked: map[rsvp.Flow]bool{}, rand: site.Rand,
 	}
 	admission, links := engine.Admission(ingress{g}), map[int]engine.Link{}
 	if site.Policy != nil {
@@ -94,13 +100,19 @@ func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
 	if g.isCore(p.Interface) {
 		from = g.hear(now, p, reported)
 	}
+	precongestion, hasPCN := rsvp.Find[rsvp.PCNReport](p.Message)
 	switch {
 	case !reported:
-	case from == nil || !report.Sane():
+	case from == nil || !report.Sane() || !precongestion.Sane() || g.config.UsesPCN() && !hasPCN:
 		g.counters.ReportsIgnored++
 	default:
 		g.counters.Reports++
-		from.accept(now, report)
+		if from.accept(now, report); hasPCN {
+			g.acceptPCN(now, from, precongestion)
+		}
+	}
+	if from != nil && p.Message.Type == rsvp.PathErr {
+		g.obey(p.Message)
 	}
 	switch {
 	case p.Message.Type == rsvp.Load:

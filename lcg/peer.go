@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
@@ -20,9 +21,9 @@ const (
 // peer is another gateway. Each of a pair reports to the other whether or not
 // flows run both ways, since the reports themselves sample the idle direction.
 type peer struct {
-	addr  netip.Addr
-	heard time.Duration
-	tick  timers.Timer[*peer]
+	addr      netip.Addr
+	lastHeard time.Duration
+	tick      timers.Timer[*peer]
 
 	// The path from the peer.
 	watched  int
@@ -38,6 +39,9 @@ type peer struct {
 	reservations int
 	booked       units.Rate
 	surge        surge
+	scaler       scaler
+
+	precongestion
 }
 
 // peer finds or adds a peer.
@@ -51,7 +55,10 @@ func (g *Gateway) peer(now time.Duration, addr netip.Addr) (*peer, error) {
 	if err := g.datapath.AddPeer(addr); err != nil {
 		return nil, err
 	}
-	p := &peer{addr: addr, heard: now, lastSent: now}
+	p := &peer{addr: addr, lastHeard: now, lastSent: now, scaler: scaler{scale: 1}}
+	c := &g.config
+	p.began, p.terminator = now, pcn.Terminator{Method: c.Termination, Order: c.TerminationOrder, Pace: c.Pace, Rand: g.rand}
+	g.rescale(now, p)
 	p.tick.Value = p
 	g.peers[addr] = p
 	g.ticks.Set(&p.tick, now+g.config.ReportEvery)
@@ -71,13 +78,18 @@ func (g *Gateway) stale(now time.Duration, p *peer) bool {
 }
 
 func (g *Gateway) tick(now time.Duration, p *peer) {
-	if p.watched == 0 && p.reservations == 0 && now-p.heard >= forgetAfter {
+	if p.watched == 0 && p.reservations == 0 && now-p.lastHeard >= forgetAfter {
 		delete(g.peers, p.addr)
 		g.datapath.RemovePeer(p.addr)
 		return
 	}
 	p.surge.review(p.reported, p.report.Interval)
-	if now-p.lastSent >= g.config.ReportEvery {
+	g.rescale(now, p)
+	// The RFCs' intervals are each reported, however many Resvs there are.
+	if g.config.UsesPCN() {
+		g.endInterval(now, p)
+	}
+	if now-p.lastSent >= g.config.ReportEvery || g.config.UsesPCN() {
 		g.sendLoad(now, p)
 	}
 	g.ticks.Set(&p.tick, p.lastSent+g.config.ReportEvery)
@@ -95,9 +107,12 @@ type PeerState struct {
 	Estimate, Adapted float64
 	Reservations      int
 	Booked            units.Rate
+	Scale             float64
 
 	// Observed is what this gateway would now report about the path from the peer.
 	Observed rsvp.LoadReport
+	// Level is PCN's moving average of the marks on that path.
+	Level float64
 }
 
 // Peers returns the peers in the order of their addresses.
@@ -106,11 +121,11 @@ func (g *Gateway) Peers(now time.Duration) []PeerState {
 	for _, p := range g.peers {
 		s := PeerState{
 			Addr: p.addr, Report: p.report, Stale: g.stale(now, p),
-			Reservations: p.reservations, Booked: p.booked, Observed: g.observed(now, p),
+			Reservations: p.reservations, Booked: p.booked, Scale: p.scaler.scale, Observed: g.observed(now, p), Level: g.sample(now, p).Level,
 		}
 		if p.report.Packets > 0 {
 			s.ReportAge = now - p.reported
-			s.Estimate, s.Adapted = g.config.estimate(p.report), g.config.adapted(p.report, p.booked)
+			s.Estimate, s.Adapted = g.config.level(p), g.config.adapted(p)
 		}
 		states = append(states, s)
 	}

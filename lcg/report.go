@@ -23,7 +23,7 @@ func (g *Gateway) hear(now time.Duration, packet engine.Packet, reported bool) *
 	if p == nil {
 		return nil
 	}
-	p.heard = now
+	p.lastHeard = now
 	// A Path takes the way of the data; other messages probably do (§4.1).
 	if (path || p.watched == 0) && m.SendTTL >= packet.TTL {
 		p.hops = m.SendTTL - packet.TTL
@@ -42,7 +42,13 @@ func (g *Gateway) followPath(_ time.Duration, e engine.Event) {
 		return
 	}
 	if p := g.peers[g.datapath.Unwatch(e.Flow)]; p != nil {
-		p.watched--
+		if p.watched--; e.Kind == engine.PathRemoved || e.PrevHop != p.addr {
+			p.terminator.Forget(e.Flow)
+		}
+	}
+	if e.Kind == engine.PathRemoved && g.blocked[e.Flow] {
+		delete(g.blocked, e.Flow)
+		_ = g.datapath.Block(e.Flow, false) // only blocking takes room
 	}
 	if e.Kind == engine.PathRemoved || !g.isCore(e.Interface) {
 		return
@@ -55,11 +61,15 @@ func (g *Gateway) followPath(_ time.Duration, e engine.Event) {
 	p.watched++
 }
 
-func (g *Gateway) observed(now time.Duration, p *peer) rsvp.LoadReport {
+func (g *Gateway) sample(now time.Duration, p *peer) Sample {
 	if now >= p.sampleFrom {
 		p.sample, p.sampleFrom = g.datapath.Sample(now, p.addr), now+1
 	}
-	s := p.sample
+	return p.sample
+}
+
+func (g *Gateway) observed(now time.Duration, p *peer) rsvp.LoadReport {
+	s := g.sample(now, p)
 	return rsvp.LoadReport{
 		Enterprise: g.config.Enterprise, Hops: p.hops,
 		Packets: uint32(s.Packets), Marks: uint32(s.Marks), Bytes: s.Bytes, Interval: s.Interval,
@@ -97,7 +107,9 @@ func (g egress) Send(now time.Duration, packet engine.Packet) {
 		}
 		if p := g.peers[packet.Dst]; p != nil && (m.Type == rsvp.Resv || m.Type == rsvp.Load) {
 			m.Objects = insertBeforeStyle(m.Objects, g.observed(now, p))
-			p.lastSent = now
+			if p.lastSent = now; g.config.UsesPCN() {
+				m.Objects = insertBeforeStyle(m.Objects, g.pcnReport(now, p))
+			}
 		}
 	case m.Type == rsvp.Load:
 		return // a report never leaves the domain

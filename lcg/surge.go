@@ -79,7 +79,7 @@ func (c *Config) hasRoom(p *peer, more units.Rate) bool {
 	s := &p.surge
 	s.review(p.reported, p.report.Interval)
 	coming := s.unseenRate + float64(more)
-	headroom := 1 - c.estimate(p.report)/c.Threshold
+	headroom := 1 - c.level(p)/c.Limit()
 	// With nothing unseen, the paper's own test has judged this request.
 	if s.unseenRate < float64(more)/2 && s.unseenFlows < 0.5 || s.unseenFlows+1 <= freeFlows*headroom && coming <= float64(freeRate)*headroom {
 		return true
@@ -88,7 +88,7 @@ func (c *Config) hasRoom(p *peer, more units.Rate) bool {
 	// nor what has reached the egress's window but not yet the marks.
 	used := float64(p.report.Rate())
 	seen := max(min(float64(p.booked)-s.unseenRate, used), used-max(s.unseenRate, 0))
-	if c.Admission == ByMarks {
+	if c.Admission != ByLoad {
 		return coming <= seen*blindGrowth
 	}
 	// Few marks, or none, may be luck, and a waiting request tries its luck with

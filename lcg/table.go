@@ -8,6 +8,7 @@ import (
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/ring"
+	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
@@ -32,12 +33,22 @@ type Table struct {
 type treatment struct {
 	policer *policer
 	from    *tablePeer
+	blocked bool
 }
 
 type tablePeer struct {
 	*ring.Ring
-	addr  netip.Addr
-	scale float64
+	addr    netip.Addr
+	scale   float64
+	level   pcn.Level
+	volumes pcn.Volumes
+	excess  units.Size
+}
+
+func (p *tablePeer) count(now time.Duration, size units.Size, c ecn.Codepoint) {
+	p.Add(now, size, c != ecn.ECT0)
+	p.level.Add(c)
+	p.volumes.Add(c, size)
 }
 
 type policer struct {
@@ -57,10 +68,12 @@ func (t *Table) Enter(now time.Duration, p *Packet) (forward bool) {
 	if !t.config.Controls(p.DSCP) {
 		return true
 	}
-	if p.ECN == ecn.CE {
-		return false // clearing it would hide congestion from its sender (RFC 6660 §5.1)
+	treatment := t.flows[p.Flow]
+	// Clearing CE would hide congestion from the packet's sender (RFC 6660 §5.1).
+	if p.ECN == ecn.CE || treatment.blocked {
+		return false
 	}
-	f := t.flows[p.Flow].policer
+	f := treatment.policer
 	if f == nil {
 		p.ECN = ecn.NotECT
 		return true
@@ -70,34 +83,38 @@ func (t *Table) Enter(now time.Duration, p *Packet) (forward bool) {
 		f.usage.Conforming += p.Size
 	} else {
 		f.usage.Excess += p.Size
+		f.peer.excess += p.Size
 	}
 	p.ECN, forward = t.config.Excess.Treat(conforms)
 	return forward
 }
 
 // Leave counts a packet on its way out of the domain, and clears its ECN field.
-func (t *Table) Leave(now time.Duration, p *Packet) {
+// It reports whether this was a watched flow's, and had CE.
+func (t *Table) Leave(now time.Duration, p *Packet) (marked bool) {
 	if !p.ECN.Capable() || !t.config.Controls(p.DSCP) {
-		return
+		return false
 	}
-	if r := t.flows[p.Flow].from; r != nil {
-		r.Add(now, p.Size, p.ECN == ecn.CE)
+	if from := t.flows[p.Flow].from; from != nil {
+		from.count(now, p.Size, p.ECN)
+		marked = p.ECN == ecn.CE
 	}
 	p.ECN = ecn.NotECT
+	return marked
 }
 
 // AddPeer implements Datapath.
 func (t *Table) AddPeer(peer netip.Addr) error {
-	t.peers[peer] = &tablePeer{ring.New(t.config.Window, t.config.MaxAge), peer, 1}
+	t.peers[peer] = &tablePeer{Ring: ring.New(t.config.Window, t.config.MaxAge), addr: peer, scale: 1, level: pcn.Level{Gain: 1}}
 	return nil
 }
 
 // RemovePeer implements Datapath.
 func (t *Table) RemovePeer(peer netip.Addr) { delete(t.peers, peer) }
 
-// Scale implements Datapath.
-func (t *Table) Scale(peer netip.Addr, scale float64) {
-	t.peers[peer].scale = min(scale, atbr.MaxScale)
+// Tune implements Datapath.
+func (t *Table) Tune(peer netip.Addr, tuning Tuning) {
+	t.peers[peer].scale, t.peers[peer].level.Gain = min(tuning.Scale, atbr.MaxScale), tuning.Gain
 }
 
 // Police implements Datapath.
@@ -112,7 +129,7 @@ func (t *Table) Police(now time.Duration, flows []rsvp.Flow, peer netip.Addr, sp
 	f.peer = t.peers[peer]
 	f.bucket.Change(now, spec)
 	for _, flow := range flows {
-		t.set(flow, treatment{f, t.flows[flow].from})
+		t.change(flow, func(x *treatment) { x.policer = f })
 	}
 	return nil
 }
@@ -127,8 +144,9 @@ func (t *Table) fit(flows ...rsvp.Flow) bool {
 	return total <= t.config.MaxFlows
 }
 
-func (t *Table) set(flow rsvp.Flow, to treatment) {
-	if to == (treatment{}) {
+func (t *Table) change(flow rsvp.Flow, f func(*treatment)) {
+	to := t.flows[flow]
+	if f(&to); to == (treatment{}) {
 		delete(t.flows, flow)
 	} else {
 		t.flows[flow] = to
@@ -138,8 +156,17 @@ func (t *Table) set(flow rsvp.Flow, to treatment) {
 // Unpolice implements Datapath.
 func (t *Table) Unpolice(flows []rsvp.Flow) {
 	for _, flow := range flows {
-		t.set(flow, treatment{from: t.flows[flow].from})
+		t.change(flow, func(x *treatment) { x.policer = nil })
 	}
+}
+
+// Block implements Datapath.
+func (t *Table) Block(flow rsvp.Flow, blocked bool) error {
+	if blocked && !t.fit(flow) {
+		return rsvp.ErrTableFull
+	}
+	t.change(flow, func(x *treatment) { x.blocked = blocked })
+	return nil
 }
 
 // Usage implements Datapath.
@@ -155,7 +182,7 @@ func (t *Table) Watch(flow rsvp.Flow, peer netip.Addr) error {
 	if !t.fit(flow) {
 		return rsvp.ErrTableFull
 	}
-	t.set(flow, treatment{t.flows[flow].policer, t.peers[peer]})
+	t.change(flow, func(x *treatment) { x.from = t.peers[peer] })
 	return nil
 }
 
@@ -165,17 +192,21 @@ func (t *Table) Unwatch(flow rsvp.Flow) (peer netip.Addr) {
 	if was.from != nil {
 		peer = was.from.addr
 	}
-	t.set(flow, treatment{policer: was.policer})
+	t.change(flow, func(x *treatment) { x.from = nil })
 	return peer
 }
 
 // Observe implements Datapath.
 func (t *Table) Observe(now time.Duration, peer netip.Addr, size units.Size, c ecn.Codepoint) {
-	t.peers[peer].Add(now, size, c == ecn.CE)
+	t.peers[peer].count(now, size, c)
 }
 
 // Sample implements Datapath.
 func (t *Table) Sample(now time.Duration, peer netip.Addr) Sample {
-	totals := t.peers[peer].Totals(now)
-	return Sample{Packets: totals.Packets, Marks: totals.FlaggedPackets, Bytes: totals.Bytes, Interval: totals.Interval}
+	p := t.peers[peer]
+	totals := p.Totals(now)
+	return Sample{
+		Packets: totals.Packets, Marks: totals.FlaggedPackets, Bytes: totals.Bytes, Interval: totals.Interval,
+		Level: p.level.Value, Volumes: p.volumes, Excess: p.excess,
+	}
 }

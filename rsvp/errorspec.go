@@ -96,6 +96,7 @@ var (
 	ErrTableFull          = Fault{CodeAdmission, organisation | 3}
 	ErrNotAllowed         = Fault{CodePolicy, 3}
 	ErrOverQuota          = Fault{CodePolicy, 4}
+	ErrTerminated         = Fault{CodePreempted, organisation | 1}
 	ErrMulticast          = Fault{CodeSystem, organisation | 1}
 	ErrServiceUnsupported = Fault{CodeTrafficControl, 2}
 	ErrBadFlowspec        = Fault{CodeTrafficControl, 3}
@@ -110,6 +111,7 @@ var faultTexts = map[Fault]string{
 	ErrTableFull:          "no room for more flows",
 	ErrNotAllowed:         "these hosts may not reserve",
 	ErrOverQuota:          "more than these hosts may reserve",
+	ErrTerminated:         "terminated, because the path is overloaded",
 	ErrMulticast:          "multicast sessions are not supported",
 	ErrServiceUnsupported: "service unsupported",
 	ErrBadFlowspec:        "bad flowspec",

@@ -110,6 +110,8 @@ func parseObject(kind Kind, body []byte) (Object, bool) {
 		object, understood = parseAdspec(body)
 	case Kind{ClassLoadReport, 1}:
 		object, understood = parseLoadReport(body)
+	case Kind{ClassLoadReport, 2}:
+		object, understood = parsePCNReport(body)
 	default:
 		if parse := addressed[kind.Class]; parse != nil && (kind.CType == cTypeIPv4 || kind.CType == cTypeIPv6) {
 			addr, rest, ok := cutAddr(body, kind.CType == cTypeIPv6)

@@ -1,6 +1,7 @@
 package rsvp
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 
@@ -74,6 +75,11 @@ func (s Session) From(src netip.AddrPort) Flow { return Flow{src, s.Dst, s.Proto
 
 // Session returns the session that f belongs to.
 func (f Flow) Session() Session { return Session{Dst: f.Dst, Protocol: f.Protocol} }
+
+// Compare orders flows by session, and then by sender.
+func (f Flow) Compare(g Flow) int {
+	return cmp.Or(f.Dst.Compare(g.Dst), cmp.Compare(f.Protocol, g.Protocol), f.Src.Compare(g.Src))
+}
 
 func (f Flow) String() string {
 	switch f.Protocol {

@@ -115,7 +115,7 @@ func (j *job) resume(options Options) bool {
 		return true // not run yet
 	}
 	text, _ := j.scenario.checked.Encode()
-	otherPath := options.Datapath != "auto" && r.Summary.Datapath != "none" && r.Summary.Datapath != options.Datapath
+	otherPath := options.Datapath != "auto" && r.Summary.Datapath != "none" && r.Summary.Datapath != "htb" && r.Summary.Datapath != options.Datapath
 	if !bytes.Equal(text, r.Scenario) || r.Summary.Engine != string(options.Engine) || otherPath {
 		return false
 	}

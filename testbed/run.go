@@ -105,8 +105,11 @@ func (o *Options) chooseEngine() error {
 	return setting.Require(o.Engine != Sim || !realOnly, "engine", "sim has no real packets to capture or to handle; use netns, or drop pcap and datapath")
 }
 
-// Run runs a scenario once. If ctx ends first, the result is marked as partial.
+// Run runs a scenario once; if it has variants, one must have been chosen. If ctx ends first, the result is marked as partial.
 func Run(ctx context.Context, s *Scenario, options Options) (*Result, error) {
+	if len(s.variants) > 0 {
+		return nil, setting.Errorf(variantKey, "is not set; %s", setting.Suggest("", s.variants))
+	}
 	outcome, err := Study{Scenario: s}.Run(ctx, options)
 	if err != nil {
 		return nil, err

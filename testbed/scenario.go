@@ -3,6 +3,10 @@
 package testbed
 
 import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -21,6 +25,8 @@ type Scenario struct {
 	text    []byte
 	set     []string
 	checked *scenario.Scenario
+	// variants are those still to choose from. Meanwhile checked is the first.
+	variants []string
 }
 
 // Load reads a scenario's file, or if there is no such file takes the built-in
@@ -43,11 +49,23 @@ func Load(name string, set ...string) (*Scenario, error) {
 
 // Parse is Load for text that is already in memory. Errors call it file.
 func Parse(file string, text []byte, set ...string) (*Scenario, error) {
-	doc, err := tomlfile.Parse(file, text)
+	doc, err := inherit(file, text)
 	if err != nil {
 		return nil, err
 	}
-	for _, assignment := range set {
+	var chosen string
+	others := slices.DeleteFunc(slices.Clone(set), func(assignment string) bool {
+		key, value, _ := strings.Cut(assignment, "=")
+		if strings.TrimSpace(key) == variantKey {
+			chosen = strings.Trim(value, ` "'`)
+		}
+		return strings.TrimSpace(key) == variantKey
+	})
+	variants, err := choose(doc, chosen)
+	if err != nil {
+		return nil, err
+	}
+	for _, assignment := range others {
 		if err := doc.Set(assignment); err != nil {
 			return nil, err
 		}
@@ -56,8 +74,53 @@ func Parse(file string, text []byte, set ...string) (*Scenario, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Scenario{file: file, text: slices.Clone(text), set: slices.Clone(set), checked: checked}, nil
+	return &Scenario{file: file, text: slices.Clone(text), set: slices.Clone(set), checked: checked, variants: variants}, nil
 }
+
+// inherit parses a file, with the built-in scenario that it names as its base.
+func inherit(file string, text []byte) (*tomlfile.Document, error) {
+	doc, err := tomlfile.Parse(file, text)
+	if err != nil || !doc.Has("base") {
+		return doc, err
+	}
+	name := fmt.Sprint(doc.Take("base"))
+	text, found := scenarios.Text(name)
+	if !found {
+		return nil, &setting.Error{File: file, Key: "base", Problem: "is not a built-in scenario; " + setting.Suggest(name, scenarios.Names())}
+	}
+	base, err := inherit(name, text)
+	if err == nil {
+		doc.Inherit(base)
+	}
+	return doc, err
+}
+
+const variantKey = "variant"
+
+// choose applies a variant. If none is named it takes the first, and returns all the names.
+func choose(doc *tomlfile.Document, name string) (open []string, err error) {
+	var file struct {
+		Variants map[string]tomlfile.Table `toml:"variant"`
+	}
+	if doc.Has(variantKey) {
+		err = tomlfile.Bind(tomlfile.Table{variantKey: doc.Take(variantKey)}, &file)
+	}
+	names := slices.Sorted(maps.Keys(file.Variants))
+	if name != "" {
+		err = cmp.Or(err, setting.OneOf(variantKey, name, names...))
+	} else if open = names; len(names) > 0 {
+		name = names[0]
+	}
+	if problem, ok := errors.AsType[*setting.Error](err); ok {
+		problem.File = doc.Name
+	}
+	doc.Overlay(file.Variants[name])
+	return open, err
+}
+
+// Variants returns the names of the scenario's variants, unless one has been
+// chosen by setting "variant". A Study runs them all.
+func (s *Scenario) Variants() []string { return slices.Clone(s.variants) }
 
 // With returns the scenario with more keys set.
 func (s *Scenario) With(set ...string) (*Scenario, error) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -38,6 +39,9 @@ type job struct {
 // Run carries out the study. If ctx ends first, the outcome is partial; running
 // the same study into the same folder then does only what is missing.
 func (s Study) Run(ctx context.Context, options Options) (*Outcome, error) {
+	if variants := s.Scenario.variants; len(variants) > 0 && !slices.ContainsFunc(s.Sweeps, func(s Sweep) bool { return s.Key == variantKey }) {
+		s.Sweeps = slices.Concat([]Sweep{{variantKey, variants}}, s.Sweeps)
+	}
 	plan := studyFile{Format: scenario.Format, Name: s.Scenario.Name(), Sweeps: s.Sweeps, Repeat: cmp.Or(s.Repeat, 1)}
 	if err := cmp.Or(plan.validate(), options.validate()); err != nil {
 		return nil, err

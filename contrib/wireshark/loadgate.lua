@@ -14,6 +14,16 @@ fields.bytes = ProtoField.uint64("loadgate.bytes", "Bytes")
 fields.interval = ProtoField.uint64("loadgate.interval", "Interval (ns)")
 fields.hops = ProtoField.uint8("loadgate.hops", "Hops")
 fields.marked = ProtoField.double("loadgate.marked", "Share marked")
+fields.level = ProtoField.float("loadgate.pcn.level", "Congestion level")
+fields.number = ProtoField.uint32("loadgate.pcn.number", "Number of the interval")
+fields.not_marked = ProtoField.uint64("loadgate.pcn.not_marked", "Bytes not marked")
+fields.threshold_marked = ProtoField.uint64("loadgate.pcn.threshold_marked", "Bytes threshold-marked")
+fields.excess_marked = ProtoField.uint64("loadgate.pcn.excess_marked", "Bytes excess-marked")
+fields.pcn_interval = ProtoField.uint64("loadgate.pcn.interval", "Interval (ns)")
+
+local function level(_, body)
+  return string.format("congestion level %.3f", body(4, 4):float())
+end
 
 local function counts(tree, body)
   local packets, marks = body(4, 4):uint(), body(8, 4):uint()
@@ -28,6 +38,11 @@ local layouts = {
   [1] = {
     length = 32, summary = counts,
     { fields.enterprise, 4 }, { fields.packets, 4 }, { fields.marks, 4 }, { fields.bytes, 8 }, { fields.interval, 8 }, { fields.hops, 1 },
+  },
+  [2] = {
+    length = 44, summary = level,
+    { fields.enterprise, 4 }, { fields.level, 4 }, { fields.number, 4 },
+    { fields.not_marked, 8 }, { fields.threshold_marked, 8 }, { fields.excess_marked, 8 }, { fields.pcn_interval, 8 },
   },
 }
 

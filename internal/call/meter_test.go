@@ -12,7 +12,7 @@ func TestMeter(t *testing.T) {
 	start := time.Unix(1e9, 0)
 	packet := func(seq uint32) stream.Packet {
 		sent := start.Add(time.Duration(seq+3) * 100 * time.Millisecond)
-		return stream.Packet{Seq: seq, Size: 1000, Sent: sent, Arrived: sent.Add(2 * time.Millisecond)}
+		return stream.Packet{Seq: seq, Sent: sent, Datagram: stream.Datagram{Size: 1000, Arrived: sent.Add(2 * time.Millisecond)}}
 	}
 	// The numbers wrap around, 1 comes late, and 3 and 4 never do.
 	seqs := []uint32{1<<32 - 3, 1<<32 - 2, 1<<32 - 1, 0, 2, 1, 5, 6}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"sync"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/loadgate/loadgate/internal/iphdr"
 	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/client"
 )
@@ -33,6 +35,9 @@ type Receive struct {
 	At netip.AddrPort
 	// Reserve makes it answer senders with a request for what they announce.
 	Reserve bool
+	// Termination is end-to-end PCN.
+	Termination pcn.Method
+	Pace        pcn.Pace
 	// Duration is 0 for as long as the context lasts.
 	Duration time.Duration
 }
@@ -43,13 +48,22 @@ type receiver struct {
 	out    io.Writer
 	start  time.Time
 	meters map[netip.AddrPort]*meter
+
+	terminator pcn.Terminator
+	reserved   map[netip.AddrPort]reservedFlow // by the sender
+}
+
+type reservedFlow struct {
+	pcn.Flow
+	*client.Reservation
 }
 
 // Run receives until the time is up or ctx ends.
 func (r Receive) Run(ctx context.Context, out io.Writer) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	state := &receiver{out: out, start: time.Now(), meters: map[netip.AddrPort]*meter{}}
+	state := &receiver{out: out, start: time.Now(), meters: map[netip.AddrPort]*meter{}, reserved: map[netip.AddrPort]reservedFlow{}}
+	state.terminator = pcn.Terminator{Method: r.Termination, Pace: r.Pace, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))}
 	if r.Hold == 0 {
 		data, err := stream.Listen(r.At)
 		if err != nil {
@@ -114,11 +128,18 @@ func (r *receiver) follow(ctx context.Context, c *client.Client, flow rsvp.Flow,
 			r.locked(func() { r.print(flow.Src, text+err.Error()) })
 		}
 	}
+	defer r.locked(func() {
+		delete(r.reserved, flow.Src)
+		r.terminator.Forget(flow)
+	})
 	tspec := <-changes
 	reservation, err := c.Reserve(ctx, flow, tspec)
 	for {
 		if tell("refused: ", err); err == nil {
-			r.locked(func() { r.print(flow.Src, "reserved "+tspec.Rate().Rounded()) })
+			r.locked(func() {
+				r.reserved[flow.Src] = reservedFlow{pcn.Flow{Flow: flow, Rate: tspec.Rate()}, reservation}
+				r.print(flow.Src, "reserved "+tspec.Rate().Rounded())
+			})
 		}
 		if reservation == nil {
 			return
@@ -155,6 +176,11 @@ func (r *receiver) measure(data *stream.Receiver) {
 			}
 			if m := r.meters[p.Src]; m != nil {
 				m.add(p)
+			}
+			if f, known := r.reserved[p.Src]; known && p.ECN == pcn.ExcessMarked && r.terminator.Method.ByMarks() {
+				if _, end := r.terminator.Mark(time.Since(r.start), f.Flow, p.Size); end {
+					f.Terminate(rsvp.ErrTerminated)
+				}
 			}
 		})
 	}

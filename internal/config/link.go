@@ -9,6 +9,7 @@ import (
 	_ "github.com/loadgate/loadgate/dqm" // registers lbm
 	"github.com/loadgate/loadgate/internal/setting"
 	"github.com/loadgate/loadgate/internal/tomlfile"
+	_ "github.com/loadgate/loadgate/pcn" // registers its meters
 	"github.com/loadgate/loadgate/units"
 )
 

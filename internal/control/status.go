@@ -54,13 +54,16 @@ type Session struct {
 
 // Peer is another gateway.
 type Peer struct {
-	Addr         netip.Addr    `json:"addr"`
-	Stale        bool          `json:"stale"`
-	Load         float64       `json:"load"`
-	AdaptedLoad  float64       `json:"adapted_load"`
-	Reservations int           `json:"reservations"`
-	BookedBps    int64         `json:"booked_bps"`
-	ReportAge    time.Duration `json:"report_age_ns"`
+	Addr         netip.Addr `json:"addr"`
+	Stale        bool       `json:"stale"`
+	Load         float64    `json:"load"`
+	AdaptedLoad  float64    `json:"adapted_load"`
+	Reservations int        `json:"reservations"`
+	BookedBps    int64      `json:"booked_bps"`
+	Scale        float64    `json:"scale"`
+	// LevelFrom is PCN's congestion level of the traffic from the peer.
+	LevelFrom float64       `json:"level_from"`
+	ReportAge time.Duration `json:"report_age_ns"`
 	// To is the peer's last report; From is what this gateway sees of the peer.
 	To   Report `json:"to"`
 	From Report `json:"from"`

@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"slices"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -26,6 +27,7 @@ type daemon struct {
 
 	links    []link
 	queues   datapath.Queues
+	path     datapath.Path // the same, but for a router
 	pathName string
 
 	// A daemon that speaks RSVP has these, and either a gateway or a router.
@@ -33,7 +35,7 @@ type daemon struct {
 	driver  *transport.Driver
 	policy  *policy.Gate
 	gateway *lcg.Gateway
-	table   lcg.Datapath
+	marks   chan datapath.Mark
 	router  *intserv.Router
 }
 
@@ -74,6 +76,20 @@ func run(ctx context.Context, role string, c config.Daemon, log *slog.Logger, st
 	if d.driver != nil {
 		group.Go(func() error { return d.driver.Run(ctx) })
 	}
+	if d.marks != nil {
+		group.Go(func() error { d.relayMarks(ctx); return nil })
+	}
 	listener.Serve(ctx, d.status)
 	return group.Wait()
+}
+
+func (d *daemon) relayMarks(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case m := <-d.marks:
+			d.driver.Do(func(now time.Duration) { d.gateway.Marked(now, m.Flow, m.Size) })
+		}
+	}
 }

@@ -41,11 +41,14 @@ func RunGateway(ctx context.Context, c *config.Gateway, log *slog.Logger) error 
 		if err := d.openRSVP(c.RSVP, slices.Concat(edge, core), edge); err != nil {
 			return err
 		}
-		if err := d.openDatapath(c.Datapath, c.Links, datapath.Plan{Core: core, Control: c.Control, DSCP: c.Control.DSCP}); err != nil {
+		if c.Control.Termination.ByMarks() {
+			d.marks = make(chan datapath.Mark, 1<<14)
+		}
+		if err := d.openDatapath(c.Datapath, c.Links, datapath.Plan{Core: core, Control: c.Control, DSCP: c.Control.DSCP, Marks: d.marks}); err != nil {
 			return err
 		}
 		site := lcg.Site{
-			Edge: indexes(edge), Core: indexes(core), Links: map[int]engine.Link{}, Network: d.conn, Datapath: d.table, Rand: newRand(),
+			Edge: indexes(edge), Core: indexes(core), Links: map[int]engine.Link{}, Network: d.conn, Datapath: d.path.Gateway(), Rand: newRand(),
 			Policy: func(next engine.Admission) engine.Admission {
 				d.policy = &policy.Gate{Next: next}
 				return d.policy
@@ -124,7 +127,7 @@ func (d *daemon) openDatapath(choice config.Datapath, links config.Links, plan d
 	plan.Links, plan.Log = d.planned(), d.log
 	path, chosen, err := openDatapath(choice, plan)
 	if err == nil {
-		d.queues, d.table, d.pathName, d.closers = path, path.Gateway(), string(chosen), append(d.closers, path)
+		d.queues, d.path, d.pathName, d.closers = path, path, string(chosen), append(d.closers, path)
 	}
 	return err
 }

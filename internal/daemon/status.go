@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"cmp"
 	"iter"
 	"slices"
 	"time"
@@ -33,9 +32,7 @@ func (d *daemon) status(r control.Request) control.Status {
 			s.Sessions = d.sessions()
 		}
 	})
-	slices.SortFunc(s.Sessions, func(a, b control.Session) int {
-		return cmp.Or(a.Dst.Compare(b.Dst), a.Src.Compare(b.Src), cmp.Compare(a.Protocol, b.Protocol))
-	})
+	slices.SortFunc(s.Sessions, func(a, b control.Session) int { return a.Compare(b.Flow) })
 	return s
 }
 
@@ -55,7 +52,7 @@ func (d *daemon) peers(now time.Duration) []control.Peer {
 	for _, p := range d.gateway.Peers(now) {
 		peers = append(peers, control.Peer{
 			Addr: p.Addr, Stale: p.Stale, Load: p.Estimate, AdaptedLoad: p.Adapted,
-			Reservations: p.Reservations, BookedBps: int64(p.Booked), ReportAge: p.ReportAge,
+			Reservations: p.Reservations, BookedBps: int64(p.Booked), Scale: p.Scale, ReportAge: p.ReportAge, LevelFrom: p.Level,
 			To: reportOf(p.Report), From: reportOf(p.Observed),
 		})
 	}
@@ -80,7 +77,7 @@ func (d *daemon) sessions() []control.Session {
 		if r := f.Reservation; r != nil {
 			s.State, s.Style, s.NextHop, s.ReservedBps = "reserved", f.Style.String(), r.NextHop, int64(r.Bucket.Rate())
 			if d.gateway != nil {
-				usage := d.table.Usage(f.Flow)
+				usage := d.path.Gateway().Usage(f.Flow)
 				s.ConformingBytes, s.ExcessBytes = int64(usage.Conforming), int64(usage.Excess)
 			}
 		} else if f.Waiting {

@@ -10,6 +10,8 @@ import (
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/fifo"
 	"github.com/loadgate/loadgate/lcg"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/units"
 )
 
 // Plan says what a data path is to do.
@@ -21,7 +23,15 @@ type Plan struct {
 	Links   []Link
 	// DSCP, if set, is the only class that markers take as reserved.
 	DSCP *uint8
-	Log  *slog.Logger
+	// Marks, if set, is told of the watched flows' packets with CE, as far as it has room.
+	Marks chan<- Mark
+	Log   *slog.Logger
+}
+
+// Mark is news of one packet.
+type Mark struct {
+	Flow rsvp.Flow
+	Size units.Size
 }
 
 // Link is an interface to limit and mark on.
@@ -49,4 +59,6 @@ type Path interface {
 	Queues
 	// Gateway is for one goroutine at a time, also while Run runs.
 	Gateway() lcg.Datapath
+	// Relink gives link i another rate, buffer and marker. Its counters go on.
+	Relink(i int, link Link) error
 }

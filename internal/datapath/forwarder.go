@@ -36,11 +36,12 @@ type Forwarder struct {
 	shaped []int // the interface of each queue
 	queues []*fifo.Queue
 	dscp   *uint8
+	marks  chan<- Mark
 }
 
 // NewForwarder returns a forwarder with empty tables and queues.
 func NewForwarder(plan Plan, rng *rand.Rand) *Forwarder {
-	f := &Forwarder{table: lcg.NewTable(plan.Control), dscp: plan.DSCP}
+	f := &Forwarder{table: lcg.NewTable(plan.Control), dscp: plan.DSCP, marks: plan.Marks}
 	for _, iface := range plan.Core {
 		f.core = append(f.core, iface.Index)
 	}
@@ -58,8 +59,11 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 		return Dropped
 	}
 	p := lcg.Packet{Flow: rsvp.Flow{Src: h.Src, Dst: h.Dst, Protocol: h.Protocol}, Size: units.Size(len(data)), DSCP: h.DSCP, ECN: h.ECN}
-	if slices.Contains(f.core, in) {
-		f.table.Leave(now, &p)
+	if slices.Contains(f.core, in) && f.table.Leave(now, &p) {
+		select {
+		case f.marks <- Mark{p.Flow, p.Size}:
+		default:
+		}
 	}
 	ownRSVP := in == Local && h.Protocol == iphdr.RSVP
 	if slices.Contains(f.core, out) && !ownRSVP && !f.table.Enter(now, &p) {
@@ -84,6 +88,13 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 // Correct gives link i's shadow queue the kernel's backlog.
 func (f *Forwarder) Correct(now time.Duration, i int, backlog, burst units.Size) {
 	f.queues[i].Correct(now, backlog, burst)
+}
+
+// Requeue gives the shadow queue of link i another link and marker.
+func (f *Forwarder) Requeue(i int, link Link) {
+	f.Lock()
+	defer f.Unlock()
+	f.queues[i].Relink(link.Link, link.Marker)
 }
 
 // Queue implements Path.

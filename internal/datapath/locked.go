@@ -33,9 +33,14 @@ func (t lockedTable) RemovePeer(peer netip.Addr) {
 	t.table.RemovePeer(peer)
 }
 
-func (t lockedTable) Scale(peer netip.Addr, scale float64) {
+func (t lockedTable) Tune(peer netip.Addr, tuning lcg.Tuning) {
 	defer t.lock().Unlock()
-	t.table.Scale(peer, scale)
+	t.table.Tune(peer, tuning)
+}
+
+func (t lockedTable) Block(flow rsvp.Flow, blocked bool) error {
+	defer t.lock().Unlock()
+	return t.table.Block(flow, blocked)
 }
 
 func (t lockedTable) Police(now time.Duration, flows []rsvp.Flow, peer netip.Addr, spec atbr.Spec) error {

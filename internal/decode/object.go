@@ -110,6 +110,11 @@ func fieldsOf(object rsvp.Object) Fields {
 			field("enterprise", o.Enterprise), field("packets", o.Packets), field("marks", o.Marks),
 			field("bytes", int64(o.Bytes)), field("interval_ns", o.Interval), field("hops", o.Hops),
 		}
+	case rsvp.PCNReport:
+		return Fields{
+			field("enterprise", o.Enterprise), float("level", o.Level), field("number", o.Number), field("not_marked", int64(o.NotMarked)),
+			field("threshold_marked", int64(o.ThresholdMarked)), field("excess_marked", int64(o.ExcessMarked)), field("interval_ns", o.Interval),
+		}
 	case rsvp.Opaque:
 		if fields := tunnelFields(o); fields != nil {
 			return fields

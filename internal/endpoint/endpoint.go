@@ -24,6 +24,9 @@ type Caller interface {
 // Endpoint is a host's RSVP.
 type Endpoint struct {
 	*engine.Engine
+	// SenderGone, if set, hears of each flow to this host that has ended.
+	SenderGone func(rsvp.Flow)
+
 	calls     map[rsvp.Flow]*call
 	listening map[rsvp.Session]bool
 	events    []engine.Event
@@ -44,8 +47,8 @@ func New(config engine.Config) *Endpoint {
 }
 
 // Call announces a flow, for its receiver to reserve.
-func (e *Endpoint) Call(now time.Duration, flow rsvp.Flow, tspec rsvp.TokenBucket, caller Caller) error {
-	if err := e.Announce(now, flow, tspec); err != nil {
+func (e *Endpoint) Call(now time.Duration, flow rsvp.Flow, tspec rsvp.TokenBucket, caller Caller, extra ...rsvp.Object) error {
+	if err := e.Announce(now, flow, tspec, extra...); err != nil {
 		return err
 	}
 	e.calls[flow] = &call{Caller: caller}
@@ -109,8 +112,15 @@ func (e *Endpoint) asReceiver(now time.Duration, event engine.Event) {
 			e.TellSender(now, event.Flow, rsvp.ErrorSpec{Node: event.Flow.Dst.Addr(), Fault: rsvp.ErrBadTspec})
 		}
 	case event.Kind == engine.ResvFailed && event.Error.Flags&rsvp.InPlace == 0 && !event.Error.Passing():
-		e.TellSender(now, event.Flow, event.Error)
-		// Otherwise a refresh could be admitted with nobody left to use it.
-		e.Release(now, event.Flow)
+		e.Refuse(now, event.Flow, event.Error)
+	case event.Kind == engine.PathRemoved && e.SenderGone != nil:
+		e.SenderGone(event.Flow)
 	}
+}
+
+// Refuse tells a sender of an error, and releases its reservation. Otherwise a
+// refresh could be admitted with nobody left to use it.
+func (e *Endpoint) Refuse(now time.Duration, flow rsvp.Flow, spec rsvp.ErrorSpec) {
+	e.TellSender(now, flow, spec)
+	e.Release(now, flow)
 }

@@ -44,6 +44,9 @@ func New(link aqm.Link, marker aqm.Marker, rng *rand.Rand) *Queue {
 	return &Queue{link: link, marker: marker, rng: rng}
 }
 
+// Relink changes the link and its marker. The packets that wait keep their times.
+func (q *Queue) Relink(link aqm.Link, marker aqm.Marker) { q.link, q.marker = link, marker }
+
 // Offer brings a packet to the queue. Unless it is dropped, it will have left
 // completely at the time returned, with the codepoint returned. A packet that
 // is not of the controlled class counts as not-ECT, and keeps its bits.
@@ -66,6 +69,9 @@ func (q *Queue) Offer(now time.Duration, size units.Size, c ecn.Codepoint, contr
 	case verdict.Action == aqm.Mark:
 		q.marks.add(verdict.Reason)
 		c = ecn.CE
+	case verdict.Action == aqm.Warn && p.ECN == ecn.ECT0:
+		q.marks.add(verdict.Reason)
+		c = ecn.ECT1
 	}
 	if p.ECN.Capable() {
 		q.counters.QueuedReserved++

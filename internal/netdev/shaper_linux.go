@@ -61,7 +61,7 @@ func NewShaper(iface net.Interface, link aqm.Link) (*Shaper, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	s := &Shaper{iface: iface, conn: conn, Burst: Burst(iface, link.Rate)}
+	s := &Shaper{iface: iface, conn: conn}
 	if err := s.install(link); err != nil {
 		_ = conn.Close()
 		return nil, fmt.Errorf("limit the rate of %s: %w", iface.Name, err)
@@ -80,6 +80,12 @@ func (s *Shaper) install(link aqm.Link) error {
 	case root.handle != 0:
 		return fmt.Errorf("it has a %s qdisc that loadgate did not make; remove it with \"tc qdisc del dev %s root\"", root.kind, s.iface.Name)
 	}
+	return s.Change(link)
+}
+
+// Change sets the rate. The packets that wait, and the kernel's figures, stay.
+func (s *Shaper) Change(link aqm.Link) error {
+	s.Burst = Burst(s.iface, link.Rate)
 	rate := uint64(link.Rate.BytesPerSecond())
 	parms := make([]byte, 36) // struct tc_tbf_qopt
 	parms[1] = linkLayerEthernet

@@ -1,8 +1,11 @@
-//go:build !linux
+//go:build !(linux || freebsd || darwin)
 
 package stream
 
 import "net"
 
-func askForDetails(*net.UDPConn) error { return nil }
-func readDetails([]byte, *Packet)      {}
+// ReadsECN says whether a Datagram has its ECN bits on this system.
+const ReadsECN = false
+
+func askForDetails(*net.UDPConn, bool) error { return nil }
+func (*Datagram) readDetails([]byte)         {}

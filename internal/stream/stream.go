@@ -4,7 +4,6 @@ package stream
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -36,7 +35,8 @@ const socketBuffer = 4 << 20
 
 var be = binary.BigEndian
 
-func headers(addr netip.Addr) units.Size {
+// Headers returns the size of the IP and UDP headers.
+func Headers(addr netip.Addr) units.Size {
 	if addr.Is6() {
 		return 40 + 8
 	}
@@ -60,11 +60,11 @@ type Sender struct {
 	seq     uint32
 }
 
-// Dial opens a socket at src, whose port may be 0. Packets carry the given
+// Dial opens a socket at src, whose port may be 0, or all of it. Packets carry the given
 // DSCP and ECN bits.
 func Dial(src, dst netip.AddrPort, dscp uint8, c ecn.Codepoint) (*Sender, error) {
 	// Unconnected, so that an ICMP error does not cost the next packet.
-	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(src))
+	conn, err := net.ListenUDP(map[bool]string{true: "udp6", false: "udp4"}[dst.Addr().Is6()], net.UDPAddrFromAddrPort(src))
 	if err != nil {
 		return nil, fmt.Errorf("open a socket for data: %w", err)
 	}
@@ -74,86 +74,52 @@ func Dial(src, dst netip.AddrPort, dscp uint8, c ecn.Codepoint) (*Sender, error)
 	} else {
 		err = ipv4.NewConn(conn).SetTOS(class)
 	}
-	if err := errors.Join(err, conn.SetWriteBuffer(socketBuffer)); err != nil {
+	if _ = conn.SetWriteBuffer(socketBuffer); err != nil { // a smaller buffer will do
 		_ = conn.Close()
 		return nil, fmt.Errorf("set up the socket for data: %w", err)
 	}
-	s := &Sender{conn: conn, dst: dst}
-	copy(s.payload[:], magic)
-	return s, nil
+	return &Sender{conn: conn, dst: dst}, nil
 }
 
 // Flow returns the flow that the packets belong to.
 func (s *Sender) Flow() rsvp.Flow {
-	local, _ := s.conn.LocalAddr().(*net.UDPAddr)
-	src := local.AddrPort()
-	return rsvp.Flow{Src: netip.AddrPortFrom(src.Addr().Unmap(), src.Port()), Dst: s.dst, Protocol: iphdr.UDP}
+	return rsvp.Flow{Src: localAddr(s.conn), Dst: s.dst, Protocol: iphdr.UDP}
 }
 
 // Send sends a packet of the given IP size, stamped with a time.
 func (s *Sender) Send(size units.Size, stamp time.Time) error {
-	be.PutUint32(s.payload[4:], s.seq)
-	be.PutUint64(s.payload[8:], uint64(stamp.UnixNano()))
+	var head [stampSize]byte
 	s.seq++
-	_, err := s.conn.WriteToUDPAddrPort(s.payload[:max(size-headers(s.dst.Addr()), stampSize)], s.dst)
+	return s.SendPayload(be.AppendUint64(be.AppendUint32(append(head[:0], magic...), s.seq-1), uint64(stamp.UnixNano())), size)
+}
+
+// SendPayload sends any payload, padded with zeros to an IP size.
+func (s *Sender) SendPayload(payload []byte, size units.Size) error {
+	n := copy(s.payload[:], payload)
+	_, err := s.conn.WriteToUDPAddrPort(s.payload[:max(int(size-Headers(s.dst.Addr())), n)], s.dst)
+	clear(s.payload[:n])
 	return err
+}
+
+// ReadAnswer waits for a datagram from the receiver, until the deadline if that is not zero.
+func (s *Sender) ReadAnswer(b []byte, deadline time.Time) (int, error) {
+	err := s.conn.SetReadDeadline(deadline)
+	for err == nil {
+		var n int
+		var from netip.AddrPort
+		if n, from, err = s.conn.ReadFromUDPAddrPort(b); err == nil && unmap(from) == s.dst {
+			return n, nil
+		}
+	}
+	return 0, err
 }
 
 // Close closes the socket.
 func (s *Sender) Close() error { return s.conn.Close() }
 
-// Packet is a packet received.
-type Packet struct {
-	Src           netip.AddrPort
-	Seq           uint32
-	Size          units.Size
-	ECN           ecn.Codepoint
-	Sent, Arrived time.Time
-}
+func unmap(a netip.AddrPort) netip.AddrPort { return netip.AddrPortFrom(a.Addr().Unmap(), a.Port()) }
 
-// Receiver takes the packets of any number of flows.
-type Receiver struct {
-	conn             *net.UDPConn
-	payload, control []byte
+func localAddr(conn *net.UDPConn) netip.AddrPort {
+	local, _ := conn.LocalAddr().(*net.UDPAddr)
+	return unmap(local.AddrPort())
 }
-
-// Listen opens a socket at addr. The unspecified address takes IPv4 and IPv6.
-func Listen(addr netip.AddrPort) (*Receiver, error) {
-	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(addr))
-	if err != nil {
-		return nil, fmt.Errorf("open a socket for data: %w", err)
-	}
-	if err := askForDetails(conn); err != nil {
-		_ = conn.Close()
-		return nil, fmt.Errorf("set up the socket for data: %w", err)
-	}
-	return &Receiver{conn: conn, payload: make([]byte, 1<<16), control: make([]byte, 128)}, nil
-}
-
-// Read returns the next packet that a Sender sent.
-func (r *Receiver) Read() (Packet, error) {
-	for {
-		n, controlSize, _, src, err := r.conn.ReadMsgUDPAddrPort(r.payload, r.control)
-		if err != nil {
-			return Packet{}, err
-		}
-		if p, ok := parse(netip.AddrPortFrom(src.Addr().Unmap(), src.Port()), r.payload[:n]); ok {
-			p.Arrived = time.Now()
-			readDetails(r.control[:controlSize], &p)
-			return p, nil
-		}
-	}
-}
-
-func parse(src netip.AddrPort, payload []byte) (p Packet, ok bool) {
-	if len(payload) < stampSize || string(payload[:len(magic)]) != magic {
-		return p, false
-	}
-	return Packet{
-		Src: src, Size: headers(src.Addr()) + units.Size(len(payload)),
-		Seq: be.Uint32(payload[4:]), Sent: time.Unix(0, int64(be.Uint64(payload[8:]))),
-	}, true
-}
-
-// Close closes the socket, and ends any Read.
-func (r *Receiver) Close() error { return r.conn.Close() }

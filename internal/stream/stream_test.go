@@ -39,8 +39,8 @@ func TestOverLoopback(t *testing.T) {
 func FuzzParse(f *testing.F) {
 	f.Add([]byte(magic + "0123456789ab"))
 	f.Fuzz(func(t *testing.T, payload []byte) {
-		if p, ok := parse(loopback, payload); ok && p.Size < MinPacket {
-			t.Errorf("%x passes for a packet of %v", payload, p.Size)
+		if p, ok := (Datagram{Payload: payload}).Packet(); ok && len(payload) < stampSize {
+			t.Errorf("%x passes for packet %d", payload, p.Seq)
 		}
 	})
 }

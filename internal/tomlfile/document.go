@@ -4,6 +4,7 @@ package tomlfile
 
 import (
 	"errors"
+	"maps"
 	"strings"
 
 	"github.com/BurntSushi/toml"
@@ -61,6 +62,32 @@ func (d *Document) Has(keys ...string) bool {
 		}
 	}
 	return false
+}
+
+// Take removes a top-level key, and returns its value or nil.
+func (d *Document) Take(key string) any {
+	defer delete(d.root, key)
+	return d.root[key]
+}
+
+// Inherit fills in what the document lacks from another.
+func (d *Document) Inherit(base *Document) { d.root = merge(base.root, d.root) }
+
+// Overlay changes the keys that a table has.
+func (d *Document) Overlay(table Table) { d.root = merge(d.root, table) }
+
+// merge joins tables key by key. One that names a scheme is taken whole, since
+// the other's keys are another scheme's.
+func merge(under, over Table) Table {
+	merged := maps.Clone(under)
+	for key, value := range over {
+		inner, isTable := value.(Table)
+		if below, both := merged[key].(Table); both && isTable && inner["scheme"] == nil {
+			value = merge(below, inner)
+		}
+		merged[key] = value
+	}
+	return merged
 }
 
 // Set applies KEY=VALUE, where KEY is a dotted path. A VALUE that is not TOML

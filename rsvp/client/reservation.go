@@ -90,6 +90,17 @@ func (r *Reservation) ask(now time.Duration, bucket rsvp.TokenBucket, confirm bo
 	return r.client.engine.ReserveShared(now, r.flow.Session(), r.senders, bucket, confirm)
 }
 
+// Terminate releases the reservation, and tells its senders why.
+func (r *Reservation) Terminate(why rsvp.Fault) {
+	_ = r.client.do(func(now time.Duration) error {
+		if spec := (rsvp.ErrorSpec{Node: r.flow.Dst.Addr(), Fault: why}); r.Err() == nil {
+			r.tellSenders(now, spec)
+			r.end(now, spec)
+		}
+		return nil
+	})
+}
+
 // Close releases the reservation.
 func (r *Reservation) Close() {
 	_ = r.client.do(func(now time.Duration) error { r.end(now, ErrClosed); return nil })

@@ -39,7 +39,7 @@ func (e *Engine) followRoutes(now time.Duration) {
 	}
 	// In order, so that a simulation can be repeated.
 	keys := slices.DeleteFunc(slices.Collect(maps.Keys(e.sessions)), func(key rsvp.Session) bool { return !moved[key.Dst.Addr()] })
-	slices.SortFunc(keys, func(a, b rsvp.Session) int { return 256*a.Dst.Compare(b.Dst) + int(a.Protocol) - int(b.Protocol) })
+	slices.SortFunc(keys, func(a, b rsvp.Session) int { return a.From(a.Dst).Compare(b.From(b.Dst)) })
 	for _, key := range keys {
 		s := e.sessions[key]
 		for p := range s.all {

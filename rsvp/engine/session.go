@@ -208,6 +208,8 @@ type FlowState struct {
 	Tspec rsvp.TokenBucket
 	// PrevHop is invalid at the sender.
 	PrevHop netip.Addr
+	// Carried lists the objects that go with its Path, such as policy data. It must not be changed.
+	Carried []rsvp.Object
 	// Style is that of the session's requests, or 0 if there are none.
 	Style rsvp.Style
 	// Reservation is the one in effect on this node's way out, or nil.
@@ -229,8 +231,16 @@ func (e *Engine) Flows() iter.Seq[FlowState] {
 	}
 }
 
+// Flow returns the state of one flow, if it has path state.
+func (e *Engine) Flow(flow rsvp.Flow) (FlowState, bool) {
+	if p := e.pathOf(flow); p != nil {
+		return p.state(), true
+	}
+	return FlowState{}, false
+}
+
 func (p *path) state() FlowState {
-	state := FlowState{Flow: p.flow(), Tspec: p.tspec, PrevHop: p.prevHop.addr(), Style: p.session.style}
+	state := FlowState{Flow: p.flow(), Tspec: p.tspec, PrevHop: p.prevHop.addr(), Carried: p.carried, Style: p.session.style}
 	if b := p.bookingFor(); b != nil {
 		if b.serves(p) {
 			state.Reservation = new(b.reservation(b.installed))

@@ -30,6 +30,15 @@ func (a attachment) attach() error {
 	return nil
 }
 
+// replace swaps the program for another, with no packet seeing both or neither.
+func (a *attachment) replace(next *ebpf.Program) error {
+	err := link.RawAttachProgram(link.RawAttachProgramOptions{Target: a.iface.Index, Attach: a.hook, Program: next, Anchor: link.ReplaceProgram(a.program)})
+	if err == nil {
+		a.program = next
+	}
+	return err
+}
+
 func (a attachment) detach() error {
 	return link.RawDetachProgram(link.RawDetachProgramOptions{Target: a.iface.Index, Attach: a.hook, Program: a.program})
 }

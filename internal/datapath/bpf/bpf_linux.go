@@ -18,6 +18,8 @@ import (
 
 type path struct {
 	log      *slog.Logger
+	loader   loader
+	marks    chan<- datapath.Mark
 	table    *table
 	loaded   []*ebpf.Collection
 	attached []attachment
@@ -29,7 +31,7 @@ type path struct {
 // Open installs the rate limits and the programs. No other daemon may be running
 // in this network namespace.
 func Open(plan datapath.Plan) (datapath.Path, error) {
-	p := &path{log: plan.Log}
+	p := &path{log: plan.Log, marks: plan.Marks, loader: loader{dscp: plan.DSCP, kernelTypes: btf.NewCache()}}
 	if len(plan.Core) > 0 {
 		p.table = newTable(plan.Control)
 	}
@@ -63,9 +65,9 @@ func (p *path) install(plan datapath.Plan) error {
 
 // load returns the programs in the order that they are to run in.
 func (p *path) load(plan datapath.Plan) (wanted []attachment, err error) {
-	l := loader{dscp: plan.DSCP, kernelTypes: btf.NewCache()}
+	defer func() { p.loader.kernelTypes = nil }() // megabytes that are seldom needed again
 	for _, iface := range plan.Core {
-		loaded, err := p.table.load(l, iface)
+		loaded, err := p.table.load(p.loader, iface)
 		if err != nil {
 			return nil, err
 		}
@@ -75,12 +77,12 @@ func (p *path) load(plan datapath.Plan) (wanted []attachment, err error) {
 			attachment{iface, ebpf.AttachTCXEgress, loaded.Programs["loadgate_enter"]})
 	}
 	for _, link := range plan.Links {
-		q, err := loadQueue(l, link)
+		loaded, err := loadMarker(p.loader, link)
 		if err != nil {
 			return nil, err
 		}
-		p.loaded, p.queues = append(p.loaded, q.Collection), append(p.queues, q)
-		wanted = append(wanted, attachment{link.Interface, ebpf.AttachTCXEgress, q.Programs["loadgate_mark"]})
+		p.loaded, p.queues = append(p.loaded, loaded), append(p.queues, &queue{Collection: loaded})
+		wanted = append(wanted, attachment{link.Interface, ebpf.AttachTCXEgress, loaded.Programs["loadgate_mark"]})
 	}
 	return wanted, nil
 }
@@ -103,10 +105,31 @@ func (p *path) Close() (err error) {
 	return err
 }
 
-// Run has nothing to do: the kernel handles the packets.
+// Run has little to do: the kernel handles the packets.
 func (p *path) Run(ctx context.Context) error {
+	if p.marks != nil {
+		return readMarks(ctx, p.table.Marks, p.marks)
+	}
 	<-ctx.Done()
 	return nil
+}
+
+func (p *path) Relink(i int, link datapath.Link) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	q := p.queues[i]
+	loaded, err := loadMarker(p.loader, link)
+	if err != nil {
+		return err
+	}
+	at := slices.IndexFunc(p.attached, func(a attachment) bool { return a.program == q.Programs["loadgate_mark"] })
+	if err := p.attached[at].replace(loaded.Programs["loadgate_mark"]); err != nil {
+		loaded.Close()
+		return err
+	}
+	err = q.retire()
+	p.loaded[slices.Index(p.loaded, q.Collection)], q.Collection = loaded, loaded
+	return errors.Join(err, q.shaper.Change(link.Link))
 }
 
 func (p *path) Gateway() lcg.Datapath { return p.table }

@@ -122,11 +122,11 @@ func (f *flowTable) add(flow rsvp.Flow) (*gatewayEntry, error) {
 	return &f.entries[p.index], nil
 }
 
-// tidy removes a flow that has neither a bucket nor a peer.
+// tidy removes a flow that nothing is done to.
 func (f *flowTable) tidy(flow rsvp.Flow) {
 	p := f.search(keyOf(flow))
 	switch e := &f.entries[p.index]; {
-	case p.index == 0 || e.Bucket != 0 || e.Peer != 0:
+	case p.index == 0 || e.Bucket|e.Peer|e.Blocked != 0:
 		return
 	case p.before == 0:
 		p.chain.Store(uint64(e.Next))

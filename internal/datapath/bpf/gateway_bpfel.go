@@ -40,12 +40,12 @@ type gatewayConditions struct {
 }
 
 type gatewayEntry struct {
-	_      structs.HostLayout
-	Flow   gatewayFlow
-	Next   uint32
-	Bucket uint32
-	Peer   uint32
-	Unused uint32
+	_       structs.HostLayout
+	Flow    gatewayFlow
+	Next    uint32
+	Bucket  uint32
+	Peer    uint32
+	Blocked uint32
 }
 
 type gatewayFlow struct {
@@ -58,11 +58,17 @@ type gatewayFlow struct {
 	Zero     uint16
 }
 
+type gatewayMark struct {
+	_    structs.HostLayout
+	Flow gatewayFlow
+	Size uint32
+}
+
 type gatewayObservation struct {
-	_      structs.HostLayout
-	Peer   uint32
-	Size   uint32
-	Marked uint32
+	_    structs.HostLayout
+	Peer uint32
+	Size uint32
+	Ecn  uint32
 }
 
 type gatewayPeer struct {
@@ -82,6 +88,11 @@ type gatewayPeer struct {
 		Recent    uint32
 		Unused    uint32
 	}
+	Precongestion struct {
+		_        structs.HostLayout
+		LevelQ31 uint64
+		Bytes    [4]uint64
+	}
 }
 
 type gatewaySampling struct {
@@ -96,6 +107,11 @@ type gatewaySampling struct {
 		Flagged  uint32
 		Unused   uint32
 	}
+	Precongestion struct {
+		_        structs.HostLayout
+		LevelQ31 uint64
+		Bytes    [4]uint64
+	}
 }
 
 type gatewaySpec struct {
@@ -108,6 +124,13 @@ type gatewaySpec struct {
 	Unused    uint32
 }
 
+type gatewayTuning struct {
+	_        structs.HostLayout
+	ScaleQ16 uint32
+	GainQ31  uint32
+	Excess   uint64
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
@@ -115,10 +138,11 @@ const (
 	gatewayMapBuckets         = "buckets"
 	gatewayMapChains          = "chains"
 	gatewayMapEntries         = "entries"
+	gatewayMapMarks           = "marks"
 	gatewayMapPeers           = "peers"
-	gatewayMapScalesQ16       = "scales_q16"
 	gatewayMapSlots           = "slots"
 	gatewayMapStripes         = "stripes"
+	gatewayMapTunings         = "tunings"
 	gatewayProgBook           = "book"
 	gatewayProgLoadgateEnter  = "loadgate_enter"
 	gatewayProgLoadgateLeave  = "loadgate_leave"
@@ -126,11 +150,13 @@ const (
 	gatewayProgSample         = "sample"
 	gatewayVarControlledClass = "controlled_class"
 	gatewayVarDropExcess      = "drop_excess"
+	gatewayVarExportMark      = "export_mark"
 	gatewayVarGiven           = "given"
 	gatewayVarHashShift       = "hash_shift"
 	gatewayVarLinkHeader      = "link_header"
 	gatewayVarMaxAge          = "max_age"
 	gatewayVarMultipliers     = "multipliers"
+	gatewayVarTellMarks       = "tell_marks"
 	gatewayVarUnderTest       = "under_test"
 	gatewayVarWindow          = "window"
 )
@@ -188,13 +214,14 @@ type gatewayProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type gatewayMapSpecs struct {
-	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
-	Chains    *ebpf.MapSpec `ebpf:"chains"`
-	Entries   *ebpf.MapSpec `ebpf:"entries"`
-	Peers     *ebpf.MapSpec `ebpf:"peers"`
-	ScalesQ16 *ebpf.MapSpec `ebpf:"scales_q16"`
-	Slots     *ebpf.MapSpec `ebpf:"slots"`
-	Stripes   *ebpf.MapSpec `ebpf:"stripes"`
+	Buckets *ebpf.MapSpec `ebpf:"buckets"`
+	Chains  *ebpf.MapSpec `ebpf:"chains"`
+	Entries *ebpf.MapSpec `ebpf:"entries"`
+	Marks   *ebpf.MapSpec `ebpf:"marks"`
+	Peers   *ebpf.MapSpec `ebpf:"peers"`
+	Slots   *ebpf.MapSpec `ebpf:"slots"`
+	Stripes *ebpf.MapSpec `ebpf:"stripes"`
+	Tunings *ebpf.MapSpec `ebpf:"tunings"`
 }
 
 // gatewayVariableSpecs contains global variables before they are loaded into the kernel.
@@ -203,11 +230,13 @@ type gatewayMapSpecs struct {
 type gatewayVariableSpecs struct {
 	ControlledClass *ebpf.VariableSpec `ebpf:"controlled_class"`
 	DropExcess      *ebpf.VariableSpec `ebpf:"drop_excess"`
+	ExportMark      *ebpf.VariableSpec `ebpf:"export_mark"`
 	Given           *ebpf.VariableSpec `ebpf:"given"`
 	HashShift       *ebpf.VariableSpec `ebpf:"hash_shift"`
 	LinkHeader      *ebpf.VariableSpec `ebpf:"link_header"`
 	MaxAge          *ebpf.VariableSpec `ebpf:"max_age"`
 	Multipliers     *ebpf.VariableSpec `ebpf:"multipliers"`
+	TellMarks       *ebpf.VariableSpec `ebpf:"tell_marks"`
 	UnderTest       *ebpf.VariableSpec `ebpf:"under_test"`
 	Window          *ebpf.VariableSpec `ebpf:"window"`
 }
@@ -232,13 +261,14 @@ func (o *gatewayObjects) Close() error {
 //
 // It can be passed to loadGatewayObjects or ebpf.CollectionSpec.LoadAndAssign.
 type gatewayMaps struct {
-	Buckets   *ebpf.Map `ebpf:"buckets"`
-	Chains    *ebpf.Map `ebpf:"chains"`
-	Entries   *ebpf.Map `ebpf:"entries"`
-	Peers     *ebpf.Map `ebpf:"peers"`
-	ScalesQ16 *ebpf.Map `ebpf:"scales_q16"`
-	Slots     *ebpf.Map `ebpf:"slots"`
-	Stripes   *ebpf.Map `ebpf:"stripes"`
+	Buckets *ebpf.Map `ebpf:"buckets"`
+	Chains  *ebpf.Map `ebpf:"chains"`
+	Entries *ebpf.Map `ebpf:"entries"`
+	Marks   *ebpf.Map `ebpf:"marks"`
+	Peers   *ebpf.Map `ebpf:"peers"`
+	Slots   *ebpf.Map `ebpf:"slots"`
+	Stripes *ebpf.Map `ebpf:"stripes"`
+	Tunings *ebpf.Map `ebpf:"tunings"`
 }
 
 func (m *gatewayMaps) Close() error {
@@ -246,10 +276,11 @@ func (m *gatewayMaps) Close() error {
 		m.Buckets,
 		m.Chains,
 		m.Entries,
+		m.Marks,
 		m.Peers,
-		m.ScalesQ16,
 		m.Slots,
 		m.Stripes,
+		m.Tunings,
 	)
 }
 
@@ -259,11 +290,13 @@ func (m *gatewayMaps) Close() error {
 type gatewayVariables struct {
 	ControlledClass *ebpf.Variable `ebpf:"controlled_class"`
 	DropExcess      *ebpf.Variable `ebpf:"drop_excess"`
+	ExportMark      *ebpf.Variable `ebpf:"export_mark"`
 	Given           *ebpf.Variable `ebpf:"given"`
 	HashShift       *ebpf.Variable `ebpf:"hash_shift"`
 	LinkHeader      *ebpf.Variable `ebpf:"link_header"`
 	MaxAge          *ebpf.Variable `ebpf:"max_age"`
 	Multipliers     *ebpf.Variable `ebpf:"multipliers"`
+	TellMarks       *ebpf.Variable `ebpf:"tell_marks"`
 	UnderTest       *ebpf.Variable `ebpf:"under_test"`
 	Window          *ebpf.Variable `ebpf:"window"`
 }

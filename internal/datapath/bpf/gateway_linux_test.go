@@ -121,7 +121,8 @@ func signal(t *testing.T, rng *rand.Rand, now time.Duration, rate units.Rate, fl
 		flows = []rsvp.Flow{testFlow(0), testFlow(2)}
 	}
 	spec := atbr.Spec{Rate: rate, Depth: []units.Size{1500, 4000, 20_000, units.GB}[rng.IntN(4)], MinUnit: units.Size(rng.IntN(2) * 300), MaxPacket: units.Size(rng.IntN(2) * 1400)}
-	action, scale := rng.IntN(10), 1+float64(rng.IntN(12))/4
+	action, scale := rng.IntN(12), 1+float64(rng.IntN(12))/4
+	blocked, gain := rng.IntN(4) == 0, math.Pow(10, -3*rng.Float64())
 	var errs [2]error
 	for i, d := range []lcg.Datapath{kernel, twin} {
 		switch action {
@@ -134,9 +135,11 @@ func signal(t *testing.T, rng *rand.Rand, now time.Duration, rate units.Rate, fl
 		case 6:
 			d.Unwatch(flow)
 		case 7:
-			d.Scale(peer, scale)
+			d.Tune(peer, lcg.Tuning{Scale: scale, Gain: gain})
+		case 8:
+			errs[i] = d.Block(flow, blocked)
 		default:
-			d.Observe(now, peer, 100, ecn.Codepoint(action-6))
+			d.Observe(now, peer, 100, ecn.Codepoint(action-8))
 		}
 	}
 	if (errs[0] == nil) != (errs[1] == nil) || errs[0] != nil && !errors.Is(errs[0], rsvp.ErrTableFull) {
@@ -145,7 +148,11 @@ func signal(t *testing.T, rng *rand.Rand, now time.Duration, rate units.Rate, fl
 	if got, want := kernel.Usage(flow), twin.Usage(flow); got != want {
 		t.Fatalf("usage of %v: got %+v, want %+v", flow, got, want)
 	}
-	if got, want := kernel.Sample(now, peer), twin.Sample(now, peer); got != want {
+	got, want := kernel.Sample(now, peer), twin.Sample(now, peer)
+	if math.Abs(got.Level-want.Level) < 1e-5 { // the one figure in fixed point
+		got.Level = want.Level
+	}
+	if got != want {
 		t.Fatalf("sample of %v: got %+v, want %+v", peer, got, want)
 	}
 }

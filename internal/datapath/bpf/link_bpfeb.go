@@ -23,8 +23,8 @@ const (
 
 type linkCounters struct {
 	_               structs.HostLayout
-	Passed          [8]uint64
-	Dropped         [8]uint64
+	Passed          [16]uint64
+	Dropped         [16]uint64
 	Bytes           uint64
 	ReservedPackets uint64
 	ReservedBytes   uint64
@@ -76,6 +76,12 @@ type linkLink struct {
 		Marking uint32
 		Unused  uint32
 	}
+	Pcn struct {
+		_       structs.HostLayout
+		Queued  uint64
+		Lacking uint64
+		Last    uint64
+	}
 }
 
 type linkMarker uint32
@@ -86,7 +92,23 @@ const (
 	linkMarkerRED      linkMarker = 2
 	linkMarkerVQ       linkMarker = 3
 	linkMarkerAVQ      linkMarker = 4
+	linkMarkerPCN      linkMarker = 5
 )
+
+type linkPcnSettings struct {
+	_                structs.HostLayout
+	Admissible       uint64
+	RampFrom         uint64
+	Threshold        uint64
+	Size             uint64
+	Supportable      uint64
+	Depth            uint64
+	LeastNeeded      uint64
+	FixedIncrement   uint64
+	IncrementPerByte uint64
+	OpenBuffer       uint32
+	Victims          linkVictims
+}
 
 type linkReading struct {
 	_         structs.HostLayout
@@ -110,15 +132,25 @@ type linkRedSettings struct {
 type linkVerdict uint32
 
 const (
-	linkVerdictPASS          linkVerdict = 0
-	linkVerdictMARK_LOAD     linkVerdict = 1
-	linkVerdictMARK_CEILING  linkVerdict = 2
-	linkVerdictMARK_EARLY    linkVerdict = 3
-	linkVerdictMARK_VIRTUAL  linkVerdict = 4
-	linkVerdictDROP_EARLY    linkVerdict = 5
-	linkVerdictDROP_FORCED   linkVerdict = 6
-	linkVerdictDROP_OVERFLOW linkVerdict = 7
-	linkVerdictVERDICTS      linkVerdict = 8
+	linkVerdictPASS            linkVerdict = 0
+	linkVerdictMARK_LOAD       linkVerdict = 1
+	linkVerdictMARK_CEILING    linkVerdict = 2
+	linkVerdictMARK_EARLY      linkVerdict = 3
+	linkVerdictMARK_VIRTUAL    linkVerdict = 4
+	linkVerdictMARK_EXCESS     linkVerdict = 5
+	linkVerdictWARN_THRESHOLD  linkVerdict = 6
+	linkVerdictDROP_EARLY      linkVerdict = 7
+	linkVerdictDROP_FORCED     linkVerdict = 8
+	linkVerdictDROP_OVERFLOW   linkVerdict = 9
+	linkVerdictDROP_PREFERENCE linkVerdict = 10
+)
+
+type linkVictims uint32
+
+const (
+	linkVictimsNEITHER  linkVictims = 0
+	linkVictimsMARKED   linkVictims = 1
+	linkVictimsUNMARKED linkVictims = 2
 )
 
 type linkVqSettings struct {
@@ -150,6 +182,7 @@ const (
 	linkVarLbm             = "lbm"
 	linkVarLinkHeader      = "link_header"
 	linkVarMaxAge          = "max_age"
+	linkVarPcn             = "pcn"
 	linkVarRed             = "red"
 	linkVarScheme          = "scheme"
 	linkVarUnderTest       = "under_test"
@@ -224,6 +257,7 @@ type linkVariableSpecs struct {
 	Lbm             *ebpf.VariableSpec `ebpf:"lbm"`
 	LinkHeader      *ebpf.VariableSpec `ebpf:"link_header"`
 	MaxAge          *ebpf.VariableSpec `ebpf:"max_age"`
+	Pcn             *ebpf.VariableSpec `ebpf:"pcn"`
 	Red             *ebpf.VariableSpec `ebpf:"red"`
 	Scheme          *ebpf.VariableSpec `ebpf:"scheme"`
 	UnderTest       *ebpf.VariableSpec `ebpf:"under_test"`
@@ -275,6 +309,7 @@ type linkVariables struct {
 	Lbm             *ebpf.Variable `ebpf:"lbm"`
 	LinkHeader      *ebpf.Variable `ebpf:"link_header"`
 	MaxAge          *ebpf.Variable `ebpf:"max_age"`
+	Pcn             *ebpf.Variable `ebpf:"pcn"`
 	Red             *ebpf.Variable `ebpf:"red"`
 	Scheme          *ebpf.Variable `ebpf:"scheme"`
 	UnderTest       *ebpf.Variable `ebpf:"under_test"`

@@ -1,6 +1,7 @@
 package bpf
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"time"
@@ -8,6 +9,7 @@ import (
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -44,6 +46,15 @@ func (s *settings) setMarker(link datapath.Link) (start linkLink, err error) {
 		scheme, start.Vq.RateQ43 = linkMarkerAVQ, min(fixed(m.Gamma, 43), 1<<43-1)
 		s.setRing(m.Window, m.MaxAge)
 		set(s, "vq", avqSettings(m, link.Rate))
+	case *pcn.Threshold:
+		scheme = linkMarkerPCN
+		set(s, "pcn", pcnSettings(&m.ThresholdMeter, &pcn.ExcessMeter{}, m.Dropping))
+	case *pcn.Excess:
+		scheme = linkMarkerPCN
+		set(s, "pcn", pcnSettings(&pcn.ThresholdMeter{}, &m.ExcessMeter, m.Dropping))
+	case *pcn.Both:
+		scheme = linkMarkerPCN
+		set(s, "pcn", pcnSettings(&m.ThresholdMeter, &m.ExcessMeter, m.Dropping))
 	default:
 		return start, fmt.Errorf("%w: the marker on %s has no kernel version", ErrUnavailable, link.Interface.Name)
 	}
@@ -87,5 +98,22 @@ func avqSettings(m *aqm.AVQ, rate units.Rate) linkVqSettings {
 	s.Arrivals = map[aqm.Arrivals]linkArrivals{
 		aqm.AllPackets: linkArrivalsALL_PACKETS, aqm.AcceptedPackets: linkArrivalsACCEPTED_PACKETS, aqm.ECTPackets: linkArrivalsECT_PACKETS,
 	}[m.Arrivals]
+	return s
+}
+
+func pcnSettings(threshold *pcn.ThresholdMeter, excess *pcn.ExcessMeter, dropping pcn.Dropping) linkPcnSettings {
+	nanobits := func(size units.Size) uint64 { return uint64(size) * 8e9 }
+	fixedPart, perByte := excess.Increment()
+	s := linkPcnSettings{
+		Admissible: uint64(threshold.Admissible), RampFrom: nanobits(*cmp.Or(threshold.RampFrom, &threshold.Threshold)),
+		Threshold: nanobits(threshold.Threshold), Size: nanobits(threshold.Size),
+		Supportable: uint64(excess.Supportable), Depth: nanobits(excess.Depth),
+		FixedIncrement: fixed(8e9*fixedPart, 0), IncrementPerByte: fixed(8e9*perByte, 0),
+		OpenBuffer: uint32(dropping.Limit()),
+		Victims:    map[pcn.Victims]linkVictims{pcn.Marked: linkVictimsMARKED, pcn.Unmarked: linkVictimsUNMARKED}[dropping.Drop],
+	}
+	if excess.SizeIndependent {
+		s.LeastNeeded = nanobits(excess.MTU)
+	}
 	return s
 }

@@ -16,16 +16,17 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/fifo"
 	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/units"
 )
 
 func testQueue(t testing.TB, link aqm.Link, marker aqm.Marker) *queue {
 	t.Helper()
 	must(t, marker.Init(link))
-	q, err := loadQueue(testLoader(t, nil), datapath.Link{Interface: ethernet, Link: link, Marker: marker})
+	loaded, err := loadMarker(testLoader(t, nil), datapath.Link{Interface: ethernet, Link: link, Marker: marker})
 	must(t, err)
-	t.Cleanup(q.Close)
-	return q
+	t.Cleanup(loaded.Close)
+	return &queue{Collection: loaded}
 }
 
 // spy notes the queue that a marker is shown.
@@ -50,8 +51,21 @@ func testMarkers(link aqm.Link) map[string]aqm.Marker {
 	}
 	capped := dqm.NewLBM(link)
 	capped.Ceiling, capped.Window, capped.Steepness = 0.6, 64, 8
+	meter := func(scheme string) aqm.Marker { m, _ := aqm.New(scheme, link); return m }
+	sizes := pcn.ThresholdMeter{Admissible: link.Rate / 2, Threshold: 5000, Size: 15_000}
+	ramp := sizes
+	ramp.RampFrom = new(units.Size(1000))
+	excess := func(reduction pcn.Reduction, independent bool) pcn.ExcessMeter {
+		m, _ := meter("excess").(*pcn.Excess)
+		m.Supportable, m.Depth, m.Reduction, m.SizeIndependent, m.Aggressiveness = link.Rate/2, 20_000, reduction, independent, 7
+		return m.ExcessMeter
+	}
 	return map[string]aqm.Marker{
-		"droptail": &aqm.DropTail{}, "lbm": dqm.NewLBM(link), "lbm-ceiling": capped,
+		"threshold": &pcn.Threshold{ThresholdMeter: sizes}, "ramp": &pcn.Threshold{ThresholdMeter: ramp},
+		"excess-plain":        &pcn.Excess{ExcessMeter: excess(pcn.Plain, false), Dropping: pcn.Dropping{Drop: pcn.Unmarked}},
+		"excess-proportional": &pcn.Excess{ExcessMeter: excess(pcn.Proportional, true), Dropping: pcn.Dropping{Drop: pcn.Neither}},
+		"pcn":                 &pcn.Both{ThresholdMeter: sizes, ExcessMeter: excess(pcn.NoReduction, true)},
+		"droptail":            &aqm.DropTail{}, "lbm": dqm.NewLBM(link), "lbm-ceiling": capped,
 		"red": &aqm.RED{Weight: 0.01, Spare: 2}, "red-aggressive": &aqm.RED{Preset: aqm.Aggressive},
 		"vq": &aqm.VQ{Theta: 0.8}, "avq": avq(aqm.AllPackets), "avq-accepted": avq(aqm.AcceptedPackets), "avq-ect": avq(aqm.ECTPackets),
 	}
@@ -73,11 +87,11 @@ func TestMarkersMatchTheirTwins(t *testing.T) {
 				for i := range packets {
 					load := []float64{0.3, 0.85, 1.05, 2}[i/1500%4]
 					now += pause(rng, time.Duration(float64(rate.TimeFor(780))/load))
-					s := shape{flow: testFlow(i % 4), size: 60 + rng.IntN(1440), ecn: []ecn.Codepoint{ecn.NotECT, ecn.ECT0, ecn.ECT1}[rng.IntN(3)]}
+					s := shape{flow: testFlow(i % 4), size: 60 + rng.IntN(1440), ecn: []ecn.Codepoint{ecn.NotECT, ecn.ECT0, ecn.ECT0, ecn.ECT1, ecn.CE}[rng.IntN(5)]}
 					e := at(now)
 					e.Random, e.tags = rng.Uint32(), i%3
 					// Uint32 takes the top 32 bits of a draw, and Float64 the low 53.
-					if *die = loadedDie(e.Random) << 32; name[:2] == "re" {
+					if *die = loadedDie(e.Random) << 32; name[0] == 'r' {
 						*die >>= 11
 					}
 					want := "dropped"
@@ -122,7 +136,7 @@ func TestTheLinksOwnPacketsGoUnjudged(t *testing.T) {
 }
 
 func TestOtherMarkersHaveNoTwin(t *testing.T) {
-	_, err := loadQueue(loader{}, datapath.Link{Interface: ethernet, Link: aqm.Link{Rate: units.Mbit}, Marker: &aqm.AdaptiveRED{}})
+	_, err := loadMarker(loader{}, datapath.Link{Interface: ethernet, Link: aqm.Link{Rate: units.Mbit}, Marker: &aqm.AdaptiveRED{}})
 	if !errors.Is(err, ErrUnavailable) {
 		t.Errorf("got %v", err)
 	}

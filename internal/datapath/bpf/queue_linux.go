@@ -14,6 +14,8 @@ import (
 type queue struct {
 	*ebpf.Collection
 	shaper *netdev.Shaper
+	// earlier sums the counts of the programs that this one has replaced.
+	earlier linkCounters
 	// From the last reading:
 	raw      linkCounters
 	counters fifo.Counters
@@ -22,7 +24,8 @@ type queue struct {
 	reservedShare float64
 }
 
-func loadQueue(l loader, link datapath.Link) (*queue, error) {
+// loadMarker returns a link's program.
+func loadMarker(l loader, link datapath.Link) (*ebpf.Collection, error) {
 	s, err := l.prepare(loadLink, link.Interface)
 	if err != nil {
 		return nil, err
@@ -33,25 +36,43 @@ func loadQueue(l loader, link datapath.Link) (*queue, error) {
 	}
 	set(s, "burst_time", uint64(link.Rate.TimeFor(netdev.Burst(link.Interface, link.Rate))))
 	s.Maps["links"].Contents = []ebpf.MapKV{{Key: uint32(0), Value: &start}}
-	loaded, err := l.load(s, nil)
-	return &queue{Collection: loaded}, err
+	return l.load(s, nil)
 }
 
 var reasons = map[linkVerdict]string{
 	linkVerdictMARK_LOAD: "load", linkVerdictMARK_CEILING: "ceiling", linkVerdictMARK_EARLY: "early", linkVerdictMARK_VIRTUAL: "virtual",
 	linkVerdictDROP_EARLY: "early", linkVerdictDROP_FORCED: "forced", linkVerdictDROP_OVERFLOW: fifo.Overflow,
+	linkVerdictMARK_EXCESS: "excess", linkVerdictWARN_THRESHOLD: "threshold", linkVerdictDROP_PREFERENCE: "preference",
 }
 
-// read returns the counters, given the kernel's figures for the queue.
-func (q *queue) read(stats netdev.ShaperStats, resetPeak bool) (fifo.Counters, error) {
+func (q *queue) total(resetPeak bool) (linkCounters, error) {
 	var reading linkReading
 	if resetPeak {
 		reading.ResetPeak = 1
 	}
-	if err := call(q.Programs["read_counters"], &reading); err != nil {
+	err := call(q.Programs["read_counters"], &reading)
+	c, e := reading.Counters, q.earlier
+	for i := range c.Passed {
+		c.Passed[i], c.Dropped[i] = c.Passed[i]+e.Passed[i], c.Dropped[i]+e.Dropped[i]
+	}
+	c.Bytes, c.Waited, c.Lag = c.Bytes+e.Bytes, c.Waited+e.Waited, c.Lag+e.Lag
+	c.ReservedPackets, c.ReservedBytes = c.ReservedPackets+e.ReservedPackets, c.ReservedBytes+e.ReservedBytes
+	return c, err
+}
+
+// retire unloads the program, and keeps its counts.
+func (q *queue) retire() (err error) {
+	defer q.Close()
+	q.earlier, err = q.total(false)
+	return err
+}
+
+// read returns the counters, given the kernel's figures for the queue.
+func (q *queue) read(stats netdev.ShaperStats, resetPeak bool) (fifo.Counters, error) {
+	raw, err := q.total(resetPeak)
+	if err != nil {
 		return q.counters, err
 	}
-	raw := reading.Counters
 	c := fifo.Counters{
 		Marks: map[string]uint64{}, Drops: map[string]uint64{}, QueuedReserved: raw.ReservedPackets,
 		Waited: time.Duration(raw.Waited), LongestWait: time.Duration(raw.LongestWait), Lag: time.Duration(raw.Lag),

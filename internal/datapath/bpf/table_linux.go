@@ -12,6 +12,7 @@ import (
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/lcg"
+	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
@@ -22,7 +23,7 @@ const (
 	maxRate  = 1000 * units.Gbit
 )
 
-const stripes = 128 // as in c/gateway.c
+const stripes, marksBuffer = 128, 1 << 20 // as in c/gateway.c
 
 // ringMemory bounds the rings of all peers together, which the kernel allocates at once.
 const ringMemory = 32 << 20
@@ -38,6 +39,7 @@ type table struct {
 	peers                map[netip.Addr]uint32
 	addrs                []netip.Addr // by the index of the peer
 	buckets              []gatewayBucket
+	tunings              []gatewayTuning
 	sharers              []uint32 // how many flows use each bucket
 	peerPool, bucketPool pool
 }
@@ -57,6 +59,7 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 	}
 	s.setRing(t.config.Window, t.config.MaxAge)
 	set(s, "drop_excess", t.config.Excess == atbr.Drop)
+	set(s, "tell_marks", t.config.Termination.ByMarks())
 	set(s, "multipliers", t.flows.multipliers)
 	set(s, "hash_shift", t.flows.shift)
 	flows, peers := t.bucketPool.size+1, t.peerPool.size+1
@@ -66,7 +69,7 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 		entries uint32
 	}{
 		"chains": {&t.Chains, 1 << (64 - t.flows.shift)}, "entries": {&t.Entries, flows}, "buckets": {&t.Buckets, flows},
-		"peers": {&t.Peers, peers}, "slots": {&t.Slots, peers}, "scales_q16": {&t.ScalesQ16, peers}, "stripes": {&t.Stripes, stripes},
+		"peers": {&t.Peers, peers}, "slots": {&t.Slots, peers}, "tunings": {&t.Tunings, peers}, "marks": {&t.Marks, marksBuffer}, "stripes": {&t.Stripes, stripes},
 	}
 	for name, m := range maps {
 		if s.Maps[name].MaxEntries = m.entries; !first {
@@ -82,6 +85,9 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 		if err = t.flows.mapIn(t.Chains, t.Entries); err == nil {
 			t.buckets, err = mapArray[gatewayBucket](&t.flows, t.Buckets)
 		}
+		if err == nil {
+			t.tunings, err = mapArray[gatewayTuning](&t.flows, t.Tunings)
+		}
 		if err != nil {
 			loaded.Close()
 		}
@@ -95,7 +101,8 @@ func (t *table) AddPeer(peer netip.Addr) error {
 		return rsvp.ErrTableFull
 	}
 	t.peers[peer], t.addrs[index] = index, peer
-	t.Scale(peer, 1)
+	t.tunings[index].Excess = 0
+	t.Tune(peer, lcg.Tuning{Scale: 1, Gain: 1})
 	return t.Peers.Update(index, &gatewayPeer{}, ebpf.UpdateLock)
 }
 
@@ -104,8 +111,23 @@ func (t *table) RemovePeer(peer netip.Addr) {
 	delete(t.peers, peer)
 }
 
-func (t *table) Scale(peer netip.Addr, scale float64) {
-	_ = t.ScalesQ16.Put(t.peers[peer], uint32(math.Round(min(scale, atbr.MaxScale)*(1<<16)))) // an array has every index
+func (t *table) Tune(peer netip.Addr, to lcg.Tuning) {
+	tuning := &t.tunings[t.peers[peer]]
+	atomic.StoreUint32(&tuning.ScaleQ16, uint32(fixed(min(to.Scale, atbr.MaxScale), 16)))
+	atomic.StoreUint32(&tuning.GainQ31, uint32(fixed(to.Gain, 31)))
+}
+
+func (t *table) Block(flow rsvp.Flow, blocked bool) error {
+	if !blocked {
+		atomic.StoreUint32(&t.flows.find(flow).Blocked, 0)
+		t.flows.tidy(flow)
+		return nil
+	}
+	e, err := t.flows.add(flow)
+	if err == nil {
+		atomic.StoreUint32(&e.Blocked, 1)
+	}
+	return err
 }
 
 func (t *table) Police(_ time.Duration, flows []rsvp.Flow, peer netip.Addr, spec atbr.Spec) (err error) {
@@ -176,17 +198,16 @@ func (t *table) Unwatch(flow rsvp.Flow) netip.Addr {
 // report would be empty, and admit nothing.
 
 func (t *table) Observe(_ time.Duration, peer netip.Addr, size units.Size, c ecn.Codepoint) {
-	o := gatewayObservation{Peer: t.peers[peer], Size: uint32(size)}
-	if c == ecn.CE {
-		o.Marked = 1
-	}
-	_ = call(t.gatewayPrograms.Observe, &o)
+	_ = call(t.gatewayPrograms.Observe, &gatewayObservation{Peer: t.peers[peer], Size: uint32(size), Ecn: uint32(c)})
 }
 
 func (t *table) Sample(_ time.Duration, peer netip.Addr) lcg.Sample {
 	s := gatewaySampling{Peer: t.peers[peer]}
 	_ = call(t.gatewayPrograms.Sample, &s)
+	volume := func(c ecn.Codepoint) units.Size { return units.Size(s.Precongestion.Bytes[c]) }
 	return lcg.Sample{
 		Packets: int(s.Totals.Packets), Marks: int(s.Totals.Flagged), Bytes: units.Size(s.Totals.Bytes), Interval: time.Duration(s.Totals.Interval),
+		Level: min(math.Ldexp(float64(s.Precongestion.LevelQ31), -31), 1), Excess: units.Size(atomic.LoadUint64(&t.tunings[s.Peer].Excess)),
+		Volumes: pcn.Volumes{NotMarked: volume(pcn.NotMarked), ThresholdMarked: volume(pcn.ThresholdMarked), ExcessMarked: volume(pcn.ExcessMarked)},
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -24,6 +25,7 @@ type path struct {
 	*datapath.Forwarder
 	log      *slog.Logger
 	socket   *socket
+	shaping  sync.Mutex // for the shapers
 	shapers  []*shaper
 	hasRules bool
 
@@ -79,6 +81,16 @@ func (p *path) Close() (err error) {
 		err = errors.Join(err, s.Close())
 	}
 	return errors.Join(err, p.socket.file.Close())
+}
+
+func (p *path) Relink(i int, link datapath.Link) error {
+	p.shaping.Lock()
+	defer p.shaping.Unlock()
+	err := p.shapers[i].Change(link.Link)
+	if err == nil {
+		p.Requeue(i, link)
+	}
+	return err
 }
 
 func (p *path) Lost() uint64 { return p.lost.Load() }
@@ -146,6 +158,8 @@ func (p *path) flush() error {
 
 // correct runs between batches, when every packet judged is in the real queue.
 func (p *path) correct() {
+	p.shaping.Lock()
+	defer p.shaping.Unlock()
 	for i, s := range p.shapers {
 		stats, err := s.Stats()
 		if err != nil {

@@ -8,7 +8,6 @@ import (
 
 	"github.com/jsimonetti/rtnetlink/v2"
 	"github.com/jsimonetti/rtnetlink/v2/driver"
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/internal/netdev"
@@ -45,7 +44,7 @@ func (r *rig) build() error {
 			return fmt.Errorf("set up %s: %w", node.Name, err)
 		}
 	}
-	return nil
+	return r.route(0)
 }
 
 // quieten keeps the kernel's own packets out of the measurements, and lets
@@ -127,19 +126,22 @@ func configure(s *scenario.Scenario, node *scenario.Node) error {
 		forward = "0"
 	}
 	err = errors.Join(netdev.SetSysctl("ipv4/ip_forward", forward), tuneTCP(s, node))
+	if s.Multipath {
+		err = errors.Join(err, netdev.SetSysctl("ipv4/fib_multipath_hash_policy", "1")) // by ports too
+	}
 	for _, port := range node.Ports {
-		err = errors.Join(err, configurePort(conn, s.Network, port))
+		err = errors.Join(err, configurePort(conn, port))
 	}
 	return err
 }
 
-func configurePort(conn *rtnetlink.Conn, network *scenario.Network, port *scenario.Port) error {
+func configurePort(conn *rtnetlink.Conn, port *scenario.Port) error {
 	index, err := bringUp(conn, port.Name)
 	if err != nil {
 		return err
 	}
 	own, peer := net.IP(port.Addr.AsSlice()), net.IP(port.Peer.Addr.AsSlice())
-	err = errors.Join(
+	return errors.Join(
 		conn.Address.New(&rtnetlink.AddressMessage{
 			Family: unix.AF_INET, PrefixLength: scenario.PrefixLength, Index: index,
 			Attributes: &rtnetlink.AddressAttributes{Address: own, Local: own},
@@ -150,17 +152,4 @@ func configurePort(conn *rtnetlink.Conn, network *scenario.Network, port *scenar
 			Attributes: &rtnetlink.NeighAttributes{Address: peer, LLAddress: hardwareAddr(port.Peer)},
 		}),
 	)
-	for _, dst := range network.Nodes {
-		if port.Node.Toward[dst.Index] != port {
-			continue
-		}
-		for _, far := range dst.Ports {
-			_, routeErr := conn.Execute(&rtnetlink.RouteMessage{
-				Family: unix.AF_INET, DstLength: 32, Table: unix.RT_TABLE_MAIN, Protocol: unix.RTPROT_STATIC, Type: unix.RTN_UNICAST,
-				Attributes: rtnetlink.RouteAttributes{Dst: far.Addr.AsSlice(), Gateway: peer, OutIface: index},
-			}, unix.RTM_NEWROUTE, netlink.Request|netlink.Create|netlink.Replace|netlink.Acknowledge)
-			err = errors.Join(err, routeErr)
-		}
-	}
-	return err
 }

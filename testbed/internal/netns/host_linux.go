@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"slices"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -14,6 +15,7 @@ import (
 	"github.com/loadgate/loadgate/internal/clock"
 	"github.com/loadgate/loadgate/internal/stream"
 	"github.com/loadgate/loadgate/internal/transport"
+	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
@@ -112,7 +114,7 @@ func (h *realHost) obey(order hostOrder, in *gob.Decoder, out *gob.Encoder) (err
 			}
 			report := hostReport{Gauges: slices.Clone(h.host.Gauges)}
 			if order.Final {
-				report.Tallies, report.Late, report.Unsent = h.host.Tallies, h.late, h.unsent+h.Counters().Unsent
+				report.Tallies, report.Late, report.Unsent = h.host.Finish(), h.late, h.unsent+h.Counters().Unsent
 			}
 			if err = errors.Join(h.host.Err(), h.failure); err == nil {
 				err = out.Encode(report)
@@ -137,36 +139,62 @@ func (h *realHost) listen(class *scenario.Traffic) (func() error, error) {
 
 func (h *realHost) receive(class *scenario.Traffic, receiver *stream.Receiver) error {
 	for {
-		p, err := receiver.Read()
+		d, err := receiver.ReadDatagram()
 		if err != nil {
 			return err
 		}
 		h.driver.Do(func(time.Duration) {
-			h.host.Deliver(class, p.Sent.Sub(h.start), p.Arrived.Sub(h.start), p.Size, p.ECN)
+			if p, plain := d.Packet(); plain {
+				h.host.Deliver(class, d.Src, p.Sent.Sub(h.start), d.Arrived.Sub(h.start), d.Size, d.ECN)
+			} else if echo := h.host.DeliverDatagram(class, d.Src, d.Arrived.Sub(h.start), d.Payload, d.Size, d.ECN); echo != nil && receiver.Answer(d, echo) != nil {
+				h.unsent++
+			}
 		})
 	}
 }
 
 // Open implements traffic.Network.
-func (h *realHost) Open(class *scenario.Traffic, flow rsvp.Flow) (traffic.Outlet, error) {
+func (h *realHost) Open(class *scenario.Traffic, flow rsvp.Flow, answer func(time.Duration, []byte)) (traffic.Outlet, error) {
 	dscp, codepoint := class.Marking()
 	sender, err := stream.Dial(flow.Src, flow.Dst, dscp, codepoint)
-	return outlet{h, sender}, err
+	if err == nil && answer != nil {
+		go func() { // until the socket is closed
+			buffer := make([]byte, probe.HeaderSize)
+			for n, err := sender.ReadAnswer(buffer, time.Time{}); err == nil; n, err = sender.ReadAnswer(buffer, time.Time{}) {
+				h.driver.Do(func(now time.Duration) { answer(now, buffer[:n]) })
+			}
+		}()
+	}
+	return outlet{h, sender, flow}, err
 }
 
 type outlet struct {
 	host   *realHost
 	sender *stream.Sender
+	flow   rsvp.Flow
 }
 
+// Now is by the wall clock, since the kernel stamps the arrival with it.
+func (o outlet) Now() time.Duration { return time.Now().Round(0).Sub(o.host.start) }
+
+func (o outlet) Room(size units.Size) int { return int(size - stream.Headers(o.flow.Src.Addr())) }
+
 func (o outlet) Send(due time.Duration, size units.Size) time.Duration {
-	// The wall clock, since the kernel stamps the arrival with it.
-	stamp := time.Now().Round(0)
+	now := o.Now()
+	o.count(due, func() error { return o.sender.Send(size, o.host.start.Add(now)) })
+	return now
+}
+
+func (o outlet) SendPayload(due time.Duration, payload []byte, size units.Size) {
+	o.count(due, func() error { return o.sender.SendPayload(payload, size) })
+}
+
+func (o outlet) count(due time.Duration, send func() error) {
 	o.host.late.Add(clock.Now() - o.host.origin - due)
-	if o.sender.Send(size, stamp) != nil {
+	// Into a black hole, as after a failure, the network has lost it and not the rig.
+	if err := send(); err != nil && !errors.Is(err, syscall.EINVAL) {
 		o.host.unsent++
 	}
-	return stamp.Sub(o.host.start)
 }
 
 func (o outlet) Close() { _ = o.sender.Close() }

@@ -20,6 +20,7 @@ import (
 type process struct {
 	node    *scenario.Node
 	ns      netdev.Namespace
+	os      *os.Process
 	logPath string
 	exited  chan struct{}
 	worker  *worker // a host's
@@ -42,6 +43,7 @@ func (r *rig) launch(node *scenario.Node, cmd *exec.Cmd, logSuffix string) (*pro
 	if err := p.ns.Do(cmd.Start); err != nil {
 		return nil, fmt.Errorf("start %s: %w", node.Name, err)
 	}
+	p.os = cmd.Process
 	go func() {
 		_, _ = cmd.Process.Wait()
 		close(p.exited)
@@ -61,13 +63,18 @@ func (p *process) failure(err error) error {
 	}
 }
 
-func (r *rig) startDaemon(node *scenario.Node) error {
-	command, file, err := r.scenario.DaemonFile(node, r.Datapath)
+func (r *rig) writeDaemonFile(node *scenario.Node, now time.Duration) (command, path string, err error) {
+	command, file, err := r.scenario.DaemonFile(node, r.Datapath, now)
 	if err != nil || command == "" {
-		return err
+		return "", "", err
 	}
-	path := r.nodeFile(node, ".toml")
-	if err := result.WriteFile(path, file); err != nil {
+	path = r.nodeFile(node, ".toml")
+	return command, path, result.WriteFile(path, file)
+}
+
+func (r *rig) startDaemon(node *scenario.Node) error {
+	command, path, err := r.writeDaemonFile(node, 0)
+	if err != nil || command == "" {
 		return err
 	}
 	p, err := r.launch(node, exec.Command(r.Program, command, "-c", path), ".log")

@@ -25,6 +25,7 @@ type rig struct {
 	rigJob
 	scenario       *scenario.Scenario
 	namespaces     []netdev.Namespace // by the Index of the node
+	routes         scenario.Routes
 	relays         []*relay
 	captures       []*tap
 	daemons, hosts []*process
@@ -166,6 +167,9 @@ func (r *rig) record(ctx context.Context, progress func(result.Progress)) (*resu
 			return nil, err
 		}
 		progress(recorder.Add(sample))
+		if err := r.carryOut(s.EventsAt(at)); err != nil {
+			return nil, err
+		}
 	}
 	return recorder, nil
 }
@@ -199,8 +203,8 @@ func (r *rig) enter(sample *result.Sample, node *scenario.Node, status control.S
 		sample.Links[i] = result.LinkSample{Read: status.Uptime, Counters: q.Counters}
 	}
 	for _, peer := range status.Peers {
-		if port := network.Owner(peer.Addr); port != nil && !peer.Stale {
-			sample.Estimates[scenario.Crossing{Ingress: node.Name, Egress: port.Node.Name}] = peer.Load
+		if port := network.Owner(peer.Addr); port != nil {
+			sample.AddPeer(node.Name, port.Node.Name, peer.Stale, peer.Load, peer.Scale, peer.LevelFrom)
 		}
 	}
 }

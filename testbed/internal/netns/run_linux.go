@@ -11,6 +11,8 @@ import (
 	"os/exec"
 	"syscall"
 
+	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/stream"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 )
@@ -33,6 +35,11 @@ type rigNews struct {
 
 // Run runs a scenario. If ctx ends first, the result is partial.
 func Run(ctx context.Context, s *scenario.Scenario, options Options, progress func(result.Progress)) (*result.Result, error) {
+	for _, class := range s.Classes {
+		if class.PacketCV > 0 && class.PacketMin < stream.MinPacket {
+			return nil, setting.Errorf("traffic."+class.Name+".packet_min", "is %v, but a real packet needs %v for its time stamp; raise it, or use the simulator", class.PacketMin, stream.MinPacket)
+		}
+	}
 	text, err := s.Encode()
 	if err != nil {
 		return nil, err

@@ -48,11 +48,14 @@ func estimates(r *result.Result) Figure {
 		Name: "estimate", Title: "Load as the ingress estimates it", XLabel: timeAxis, YLabel: "estimated load (%)",
 		Caption: "Worked out from the marks that the egress reports. Requests are refused while it is above the threshold.",
 	}
-	if r.Run.Layout.Admission == "marks" {
+	switch r.Run.Layout.Admission {
+	case "marks":
 		f.Title, f.YLabel = "Marks as the ingress hears of them", "packets marked (%)"
+	case "cl", "sm":
+		f.Title, f.YLabel = "Congestion level as the ingress hears of it", "congestion level (%)"
 	}
 	for _, column := range r.Series.Columns {
-		if parts := strings.Split(column, "."); parts[0] == "path" && len(parts) == 4 {
+		if parts := strings.Split(column, "."); parts[0] == "path" && len(parts) == 4 && parts[3] == "estimate" {
 			f.Lines = append(f.Lines, timeLine(r, parts[1]+" to "+parts[2], 100, column))
 		}
 	}

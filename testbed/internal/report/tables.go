@@ -37,6 +37,9 @@ var (
 	transferColumns = []column{
 		{"transfers", "transfers", count}, {"time", "transfer_ms.mean", table.Milliseconds}, {"p99", "transfer_ms.p99", table.Milliseconds},
 	}
+	probeColumns = []column{
+		{"probes", "probe_bps", rate}, {"redundancy", "redundancy", table.Percent}, {"recovered", "recovered", count}, {"missed target", "missed_target", table.Percent},
+	}
 	linkColumns = []column{
 		{"utilisation", "utilisation", table.Percent}, {"reserved", "reserved_load", table.Percent},
 		{"marked", "marked", table.Percent}, {"dropped", "dropped", table.Percent},
@@ -89,6 +92,7 @@ func Tables(points []result.Point) []*table.Table {
 	return slices.DeleteFunc([]*table.Table{
 		build("traffic", "traffic", classNames(points), trafficColumns),
 		build("TCP", "traffic", classNames(points), transferColumns),
+		build("probing", "traffic", classNames(points), probeColumns),
 		build("link", "links", linkNames(points), linkColumns),
 	}, func(t *table.Table) bool { return len(t.Rows) == 0 })
 }

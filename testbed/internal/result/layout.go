@@ -47,7 +47,7 @@ func (c Class) Asks() bool { return c.Admit != string(scenario.Unasked) }
 func layoutOf(s *scenario.Scenario) Layout {
 	l := Layout{Description: s.Description}
 	if len(s.Crossings()) > 0 && s.Control.Admission != lcg.AdmitAll {
-		l.Threshold, l.Admission = s.Control.Threshold, string(s.Control.Admission)
+		l.Threshold, l.Admission = s.Control.Limit(), string(s.Control.Admission)
 	}
 	for _, node := range s.Network.Nodes {
 		l.Nodes = append(l.Nodes, Node{node.Name, string(node.Role)})

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
 	"github.com/loadgate/loadgate/units"
@@ -18,6 +19,8 @@ type Sample struct {
 	Links   []LinkSample    // as its network's Links
 	// Estimates holds what each ingress makes of its last fresh report.
 	Estimates map[scenario.Crossing]float64
+	// Scales holds each ingress's scale, and Levels each egress's congestion level.
+	Scales, Levels map[scenario.Crossing]float64
 }
 
 // LinkSample is a queue's counters, whose peak is that since the last sample.
@@ -31,7 +34,15 @@ type LinkSample struct {
 func NewSample(s *scenario.Scenario, at time.Duration) Sample {
 	return Sample{
 		At: at, Traffic: make([]traffic.Gauge, len(s.Classes)), Links: make([]LinkSample, len(s.Network.Links)),
-		Estimates: map[scenario.Crossing]float64{},
+		Estimates: map[scenario.Crossing]float64{}, Scales: map[scenario.Crossing]float64{}, Levels: map[scenario.Crossing]float64{},
+	}
+}
+
+// AddPeer enters what a gateway knows of another.
+func (s Sample) AddPeer(gateway, peer string, stale bool, estimate, scale, level float64) {
+	to := scenario.Crossing{Ingress: gateway, Egress: peer}
+	if s.Scales[to], s.Levels[scenario.Crossing{Ingress: peer, Egress: gateway}] = scale, level; !stale {
+		s.Estimates[to] = estimate
 	}
 }
 
@@ -50,11 +61,12 @@ type Recorder struct {
 	series     Sheet
 	base, last Sample // base begins the period that the summary covers
 	peaks      []time.Duration
+	capacities []float64 // the bytes that each link could have carried since base
 }
 
 // NewRecorder starts with the sample at time 0.
 func NewRecorder(s *scenario.Scenario, first Sample) *Recorder {
-	return &Recorder{scenario: s, crossings: s.Crossings(), base: first, last: first, peaks: make([]time.Duration, len(first.Links))}
+	return &Recorder{scenario: s, crossings: s.Crossings(), base: first, last: first, peaks: make([]time.Duration, len(first.Links)), capacities: make([]float64, len(first.Links))}
 }
 
 // Add records the next sample.
@@ -63,6 +75,7 @@ func (r *Recorder) Add(now Sample) Progress {
 	if r.last.At == s.Warmup {
 		r.base = r.last
 		clear(r.peaks)
+		clear(r.capacities)
 	}
 	progress := Progress{At: now.At, Duration: s.Duration}
 	r.series.Rows = append(r.series.Rows, make([]float64, 0, len(r.series.Columns)))
@@ -75,7 +88,9 @@ func (r *Recorder) Add(now Sample) Progress {
 	}
 	for i, port := range s.Network.Links {
 		r.peaks[i] = max(r.peaks[i], now.Links[i].LongestWait)
-		l, name := linkBetween(port.Link.Rate, r.last.Links[i], now.Links[i], now.Links[i].LongestWait), port.Link.Name
+		capacity := s.LinkAt(port, r.last.At).Rate.BytesPerSecond() * (now.Links[i].Read - r.last.Links[i].Read).Seconds()
+		r.capacities[i] += capacity
+		l, name := linkBetween(capacity, r.last.Links[i], now.Links[i], now.Links[i].LongestWait), port.Link.Name
 		progress.Utilisation = max(progress.Utilisation, l.Utilisation)
 		r.put(l.Utilisation, "link", name, "utilisation")
 		r.put(l.ReservedLoad, "link", name, "reserved_load")
@@ -86,11 +101,19 @@ func (r *Recorder) Add(now Sample) Progress {
 		r.put(l.Queue.Max, "link", name, "queue_max_ms")
 	}
 	for _, c := range r.crossings {
-		estimate, known := now.Estimates[c]
-		if !known {
-			estimate = math.NaN()
+		put := func(values map[scenario.Crossing]float64, name string) {
+			value, known := values[c]
+			if !known {
+				value = math.NaN()
+			}
+			r.put(Round(value), "path", c.Ingress, c.Egress, name)
 		}
-		r.put(Round(estimate), "path", c.Ingress, c.Egress, "estimate")
+		if put(now.Estimates, "estimate"); s.Control.Scaling != lcg.NoScaling {
+			put(now.Scales, "scale")
+		}
+		if s.Control.UsesPCN() {
+			put(now.Levels, "level")
+		}
 	}
 	r.last = now
 	return progress
@@ -120,7 +143,7 @@ func (r *Recorder) Finish(tallies []traffic.Tallies) *Result {
 		result.Summary.Traffic[class.Name], delays[i] = trafficOf(tally, r.last.At-r.base.At), tally.Delay
 	}
 	for i, port := range s.Network.Links {
-		result.Summary.Links[port.Link.Name] = linkBetween(port.Link.Rate, r.base.Links[i], r.last.Links[i], r.peaks[i])
+		result.Summary.Links[port.Link.Name] = linkBetween(r.capacities[i], r.base.Links[i], r.last.Links[i], r.peaks[i])
 	}
 	result.Delays = delaySheet(s.Classes, delays)
 	result.Run = Run{Format: scenario.Format, Seed: s.Seed, Layout: layoutOf(s)}
@@ -134,11 +157,11 @@ func trafficOf(t traffic.Tally, period time.Duration) Traffic {
 		Blocking: share(t.Blocked, offered), Sent: t.Sent, Received: t.Received, ReceivedECN: t.ReceivedECN,
 		Loss: share(t.Sent-min(t.Received, t.Sent), t.Sent), GoodputBps: int64(units.RateOf(t.ReceivedBytes, period)),
 		Delay: spreadIfAny(t.Delay), Setup: SpreadOf(t.Setup), Transfers: t.Transfer.Count, Transfer: spreadIfAny(t.Transfer),
+		ProbeBps: int64(units.RateOf(t.ProbeBytes, period)), Redundancy: share(t.Parity, t.Sent), Recovered: t.Recovered, MissedTarget: share(t.MissedTarget, t.Judged),
 	}
 }
 
-func linkBetween(rate units.Rate, a, b LinkSample, peak time.Duration) Link {
-	capacity := rate.BytesPerSecond() * (b.Read - a.Read).Seconds()
+func linkBetween(capacity float64, a, b LinkSample, peak time.Duration) Link {
 	marks, drops := since(a.Marks, b.Marks), since(a.Drops, b.Drops)
 	arrived, dropped := b.Arrived-a.Arrived, fifo.Sum(drops)
 	return Link{

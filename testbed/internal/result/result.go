@@ -51,6 +51,13 @@ type Traffic struct {
 	// Transfers counts the TCP transfers that were completed, and Transfer times them.
 	Transfers uint64  `json:"transfers,omitempty"`
 	Transfer  *Spread `json:"transfer_ms,omitempty"`
+	// ProbeBps is the rate of the probes. Redundancy is the parity as a share of the data.
+	ProbeBps   int64   `json:"probe_bps,omitempty"`
+	Redundancy float64 `json:"redundancy,omitempty"`
+	// Recovered packets were lost and made good, and do not count as Loss.
+	Recovered uint64 `json:"recovered,omitempty"`
+	// MissedTarget is the share of the flows that lost more than their target.
+	MissedTarget float64 `json:"missed_target,omitempty"`
 }
 
 // Spread describes times, in milliseconds.

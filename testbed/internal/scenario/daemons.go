@@ -1,21 +1,23 @@
 package scenario
 
 import (
+	"time"
+
 	"github.com/loadgate/loadgate/internal/config"
 	"github.com/loadgate/loadgate/internal/tomlfile"
 	"github.com/loadgate/loadgate/lcg"
 )
 
 // DaemonFile returns the loadgate command that a node runs and that command's
-// file. The command is empty if the kernel's forwarding is all the node needs.
-func (s *Scenario) DaemonFile(node *Node, datapath config.Datapath) (command string, file []byte, err error) {
+// file from a time on. The command is empty if the kernel's forwarding is all the node needs.
+func (s *Scenario) DaemonFile(node *Node, datapath config.Datapath, now time.Duration) (command string, file []byte, err error) {
 	daemon, gateway, router := config.Daemon{Datapath: datapath}, config.NewGateway(), config.NewRouter()
 	gateway.Daemon, gateway.Control, gateway.Links = daemon, s.Control, config.Links{}
 	router.Reservable, router.Links = s.Control.Threshold, map[string]*config.RouterLink{}
 	router.Refresh, router.RefreshReduction, router.MaxFlows = s.Control.Refresh, s.Control.RefreshReduction, s.Control.MaxFlows
 	for _, port := range node.Ports {
 		if router.Links[port.Name] = new(config.RouterLink); port.Link != nil {
-			gateway.Links[port.Name], *router.Links[port.Name] = &port.Link.Link, config.RouterLink(port.Link.Shape())
+			gateway.Links[port.Name], *router.Links[port.Name] = s.LinkAt(port, now), config.RouterLink(port.Link.Shape())
 		}
 		if port.Core {
 			gateway.Core = append(gateway.Core, port.Name)

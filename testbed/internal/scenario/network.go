@@ -28,8 +28,9 @@ type Network struct {
 	// Cables has one end of each cable, and Links the ports with a queue.
 	Cables, Links []*Port
 
-	byName map[string]*Node
-	byAddr map[netip.Addr]*Port
+	initial Routes
+	byName  map[string]*Node
+	byAddr  map[netip.Addr]*Port
 }
 
 // Node is a machine.
@@ -38,8 +39,6 @@ type Node struct {
 	Role  Role
 	Index int
 	Ports []*Port
-	// Toward gives the way to each node, by Index; nil if there is none.
-	Toward []*Port
 }
 
 // Port is a node's end of a cable. It also describes the way out through it.
@@ -71,7 +70,7 @@ func newNetwork(s *Scenario) (*Network, error) {
 			return nil, err
 		}
 	}
-	n.route()
+	n.initial = n.routes(nil, false)
 	for _, node := range n.Nodes {
 		if node.Role == Gateway && !node.findCore() {
 			return nil, setting.Errorf("gateways", "%s leads to no other gateway; a domain needs one where traffic enters and one where it leaves", node.Name)

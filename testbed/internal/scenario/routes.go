@@ -2,32 +2,40 @@ package scenario
 
 import "slices"
 
-// route finds the ways with the fewest hops that pass through no host.
-func (n *Network) route() {
-	for _, node := range n.Nodes {
-		node.Toward = make([]*Port, len(n.Nodes))
+// Routes gives the ports that lead from one node to another, by their Index. There
+// may be none, and with multipath several.
+type Routes [][][]*Port
+
+// routes finds the ways with the fewest hops that pass through no host.
+func (n *Network) routes(down map[*Port]bool, multipath bool) Routes {
+	routes := make(Routes, len(n.Nodes))
+	for i := range routes {
+		routes[i] = make([][]*Port, len(n.Nodes))
 	}
 	for _, dst := range n.Nodes {
+		hops := make([]int, len(n.Nodes))
 		for queue := []*Node{dst}; len(queue) > 0; queue = queue[1:] {
 			for _, port := range queue[0].Ports {
 				from := port.Peer.Node
-				if from == dst || from.Toward[dst.Index] != nil {
+				ways, distance := &routes[from.Index][dst.Index], hops[queue[0].Index]+1
+				if from == dst || down[port] || *ways != nil && !(multipath && hops[from.Index] == distance) {
 					continue
 				}
-				from.Toward[dst.Index] = port.Peer
-				if from.Role != Host {
+				if *ways == nil && from.Role != Host {
 					queue = append(queue, from)
 				}
+				*ways, hops[from.Index] = append(*ways, port.Peer), distance
 			}
 		}
 	}
+	return routes
 }
 
-// Path returns the ports that a packet leaves by between two nodes, or nil.
+// Path returns the ports that a packet leaves by between two nodes at the start, or nil.
 func (n *Network) Path(from, to string) (path []*Port) {
-	dst := n.byName[to]
-	for port := n.byName[from].Toward[dst.Index]; port != nil; port = port.Peer.Node.Toward[dst.Index] {
-		path = append(path, port)
+	dst := n.byName[to].Index
+	for ways := n.initial[n.byName[from].Index][dst]; ways != nil; ways = n.initial[ways[0].Peer.Node.Index][dst] {
+		path = append(path, ways[0])
 	}
 	return path
 }

@@ -41,14 +41,19 @@ type Scenario struct {
 	Hosts    []string   `toml:"hosts"`
 	Gateways []string   `toml:"gateways"`
 	Wires    [][]string `toml:"wires"`
+	// Multipath spreads flows over all the shortest ways.
+	Multipath bool `toml:"multipath"`
 
 	Links   map[string]*Link    `toml:"link"`
 	Control lcg.Config          `toml:"control"`
 	Traffic map[string]*Traffic `toml:"traffic"`
+	Events  map[string]*Event   `toml:"event,omitempty"`
 
 	// Network and Classes are derived. Classes is Traffic in the order of its names.
 	Network *Network   `toml:"-"`
 	Classes []*Traffic `toml:"-"`
+	// Timeline is Events in the order of time.
+	Timeline []*Event `toml:"-"`
 
 	dir string // that the paths of traces start from
 }
@@ -115,7 +120,7 @@ func (s *Scenario) Validate() (err error) {
 		}
 		s.Classes = append(s.Classes, t)
 	}
-	return nil
+	return s.validateEvents()
 }
 
 func defaultSampleEvery(duration time.Duration) time.Duration {
@@ -163,9 +168,12 @@ func (s *Scenario) Rand(purpose string) *rand.Rand {
 }
 
 // NextSample returns the first sampling time after now. The end of the warm-up
-// and of the run are among them.
+// and of the run, and every event, are among them.
 func (s *Scenario) NextSample(now time.Duration) time.Duration {
 	next := min((now/s.SampleEvery+1)*s.SampleEvery, s.Duration)
+	if i := slices.IndexFunc(s.Timeline, func(e *Event) bool { return e.At > now }); i >= 0 {
+		next = min(next, s.Timeline[i].At)
+	}
 	if now < s.Warmup {
 		return min(next, s.Warmup)
 	}
@@ -174,15 +182,19 @@ func (s *Scenario) NextSample(now time.Duration) time.Duration {
 
 // Drain returns how long a packet can be on its way.
 func (s *Scenario) Drain() (longest time.Duration) {
-	for _, t := range s.Classes {
-		var total time.Duration
-		for _, port := range t.Path {
-			total += port.Delay
-			if l := port.Link; l != nil {
-				total += l.Rate.TimeFor(l.Buffer + 3000)
+	crossing := func(ports []*Port) (total time.Duration) {
+		for _, port := range ports {
+			if total += port.Delay; port.Link != nil {
+				total += min(port.Link.Rate, s.LinkAt(port, s.Duration).Rate).TimeFor(port.Link.Buffer + 3000)
 			}
 		}
-		longest = max(longest, total)
+		return total
+	}
+	for _, t := range s.Classes {
+		longest = max(longest, crossing(t.Path))
+	}
+	if s.Multipath || len(s.Timeline) > 0 { // it may be on any way
+		longest = max(longest, crossing(s.Network.Links))
 	}
 	return longest
 }

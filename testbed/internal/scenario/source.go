@@ -70,7 +70,14 @@ func (t *Traffic) validateSource(s *Scenario) error {
 		err = cmp.Or(err, setting.Between("on", t.On, time.Millisecond, time.Hour), setting.Between("off", t.Off, time.Millisecond, time.Hour))
 	}
 	t.Packet = cmp.Or(t.Packet, 200)
+	if t.PacketCV != 0 {
+		t.PacketMin = cmp.Or(t.PacketMin, stream.MinPacket)
+		spread := t.PacketCV * float64(t.Packet)
+		err = cmp.Or(err, setting.Between("packet_min", t.PacketMin, stream.Headers(t.Src()), t.Packet-1), setting.Between("packet_cv", t.PacketCV, 0, 3),
+			setting.Require(spread*spread > float64(t.Packet-t.PacketMin), "packet_cv", "is too small for a negative binomial number; raise it, or remove it"))
+	}
 	return cmp.Or(err,
+		setting.Between("jitter", t.Jitter, 0, time.Second),
 		setting.Between("packet", t.Packet, stream.MinPacket, stream.MaxPacket),
 		setting.Require(t.Rate != 0, "rate", "is missing; add, for example, rate = \"80kbit\""),
 		setting.Between("rate", t.Rate, 100, 100*units.Gbit),
@@ -127,6 +134,7 @@ func (t *Traffic) validateTCP(s *Scenario) error {
 	}
 	return cmp.Or(
 		setting.Between("packet", t.Packet, 200, stream.MaxPacket),
+		setting.Between("size_cv", t.SizeCV, 0, 10),
 		setting.Require(t.slowestLink() != 0, "source", "is %s, but no link on its path sets a pace; add one", t.Source),
 		setting.Require(t.Rate == 0 || t.Admit != Unasked, "rate", "has no effect, since TCP finds its own; remove it"),
 		setting.Require(t.Size == 0 || t.Source == TCP, "size", "has no effect, since web users draw their own; remove it"),

@@ -3,11 +3,14 @@ package scenario
 import (
 	"cmp"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/setting"
 	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/pcn"
+	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/testbed/internal/trace"
 	"github.com/loadgate/loadgate/units"
 )
@@ -18,6 +21,7 @@ type Admit string
 // The ways of asking.
 const (
 	ByRSVP  Admit = "rsvp"
+	ByProbe Admit = "probe"
 	Unasked Admit = "none"
 )
 
@@ -46,6 +50,11 @@ type Traffic struct {
 	Source Source     `toml:"source"`
 	Rate   units.Rate `toml:"rate,omitzero"`
 	Packet units.Size `toml:"packet"`
+	// With a PacketCV, sizes are PacketMin plus a negative binomial number, and Packet is their mean.
+	PacketCV  float64    `toml:"packet_cv,omitzero"`
+	PacketMin units.Size `toml:"packet_min,omitzero"`
+	// Jitter is the most that a packet is sent late.
+	Jitter time.Duration `toml:"jitter,omitzero"`
 	// On and Off are the mean periods of an onoff or pareto source.
 	On      time.Duration `toml:"on,omitzero"`
 	Off     time.Duration `toml:"off,omitzero"`
@@ -57,6 +66,8 @@ type Traffic struct {
 	Trace string `toml:"trace,omitempty"`
 	// Size is the payload of each TCP transfer; 0 is without end.
 	Size units.Size `toml:"size,omitzero"`
+	// SizeCV, if set, makes it lognormal with that coefficient of variation.
+	SizeCV float64 `toml:"size_cv,omitzero"`
 	// Congestion is TCP's algorithm, by the kernel's name for it.
 	Congestion string `toml:"congestion,omitempty"`
 	// ECN makes the host itself send ECT.
@@ -66,6 +77,11 @@ type Traffic struct {
 	// Reserve and Burst are the token bucket that is asked for.
 	Reserve units.Rate `toml:"reserve,omitzero"`
 	Burst   units.Size `toml:"burst,omitzero"`
+	// Retry, if set, is the mean time after which a refused flow asks again.
+	Retry    time.Duration `toml:"retry,omitzero"`
+	Priority uint16        `toml:"priority,omitzero"`
+	// Termination has the receiver itself end flows by their PCN marks.
+	Termination pcn.Method `toml:"termination,omitempty"`
 
 	Start    time.Duration `toml:"start"`
 	Stop     time.Duration `toml:"stop,omitzero"`
@@ -74,6 +90,8 @@ type Traffic struct {
 	Arrivals Spacing       `toml:"arrivals"`
 	Hold     time.Duration `toml:"hold,omitzero"`
 	Holding  Spacing       `toml:"holding"`
+
+	Probe *probe.Config `toml:"probe"`
 
 	Name  string `toml:"-"`
 	Index int    `toml:"-"`
@@ -118,10 +136,13 @@ func (t *Traffic) validate(s *Scenario) error {
 		return setting.Errorf("to", "no wires or links lead from %s to %s; add some (hosts do not forward)", t.From, t.To)
 	}
 	t.DSCP = cmp.Or(t.DSCP, s.Control.DSCP)
+	if t.Admit == ByProbe || t.Termination.ByMarks() {
+		t.ECN = cmp.Or(t.ECN, new(true))
+	}
 	if err := cmp.Or(setting.DSCP(t.DSCP), t.validateSource(s)); err != nil {
 		return err
 	}
-	return cmp.Or(t.validateRequest(), t.validateArrivals(s.Duration))
+	return cmp.Or(t.validateRequest(), t.validateEnds(s), t.validateArrivals(s.Duration))
 }
 
 func (t *Traffic) validateRequest() error {
@@ -131,10 +152,10 @@ func (t *Traffic) validateRequest() error {
 	}
 	t.Admit = cmp.Or(t.Admit, ByRSVP)
 	if t.Admit != ByRSVP {
-		return setting.OneOf("admit", t.Admit, ByRSVP, Unasked)
+		return setting.OneOf("admit", t.Admit, ByRSVP, ByProbe, Unasked)
 	}
 	if t.Burst == 0 {
-		t.Burst = stream.Tspec(t.Reserve, 0, t.Packet).Depth()
+		t.Burst = stream.Tspec(t.Reserve, 0, t.largest()).Depth()
 		if t.Packets != nil {
 			t.Burst += t.Packets.Depth(max(t.Reserve, t.Packets.Rate))
 		}
@@ -145,6 +166,35 @@ func (t *Traffic) validateRequest() error {
 		setting.Between("reserve", t.Reserve, 100, 100*units.Gbit),
 		setting.Between("burst", t.Burst, t.Packet, 10*units.GB),
 	)
+}
+
+// validateEnds checks what the two hosts do between themselves.
+func (t *Traffic) validateEnds(s *Scenario) error {
+	crossesDomain := slices.ContainsFunc(t.Path, func(p *Port) bool { return p.Core && !s.IsRouter(p.Node) }) && s.Control.Controls(*cmp.Or(t.DSCP, new(uint8)))
+	err := cmp.Or(
+		setting.Require(t.Retry == 0 || t.Retry >= time.Millisecond && t.Retry <= time.Hour, "retry", "is %v; it must be from 1ms to 1h", t.Retry),
+		setting.OneOf("termination", cmp.Or(t.Termination, pcn.None), pcn.None, pcn.FirstMark, pcn.PerFlow),
+		setting.Require(!t.Termination.ByMarks() || t.Admit == ByRSVP && !t.IsTCP(), "termination", "tells the sender through RSVP; set admit = \"rsvp\", with a source that uses UDP"),
+		setting.Require(!t.Termination.ByMarks() || !crossesDomain, "termination", "needs the marks, which the gateways on its way clear; set control.termination instead"),
+		setting.Require(t.Probe == nil || t.Admit == ByProbe, "probe", "has no effect; set admit = \"probe\""),
+	)
+	if t.Admit != ByProbe {
+		return err
+	}
+	t.Probe = cmp.Or(t.Probe, &probe.Config{})
+	return cmp.Or(err, setting.Within("probe", t.Probe.Validate()),
+		setting.Require(!t.IsTCP(), "admit", "is \"probe\", which is for sources that use UDP"),
+		setting.Require(!crossesDomain, "admit", "is \"probe\", but the gateways on its way clear the marks; set gateways = []"),
+		setting.Require(t.Probe.Method != probe.FEC || t.PacketCV == 0 && t.Source != Trace, "probe.method", "is \"fec\", which needs packets of one size"),
+		setting.Between("packet", t.Packet, stream.Headers(t.Src())+probe.HeaderSize, stream.MaxPacket),
+	)
+}
+
+func (t *Traffic) largest() units.Size {
+	if t.PacketCV > 0 {
+		return stream.MaxPacket
+	}
+	return t.Packet
 }
 
 func (t *Traffic) validateArrivals(duration time.Duration) error {

@@ -21,7 +21,7 @@ import (
 type node struct {
 	*world
 	*scenario.Node
-	toward []*port // by the Index of the destination
+	ways [][]*port // by the Index of the destination
 
 	// A host or a gateway has a machine; an internal node only forwards.
 	machine transport.Machine
@@ -45,9 +45,6 @@ func (n *node) init() (err error) {
 		} else {
 			site.Edge = append(site.Edge, i+1)
 		}
-	}
-	for _, p := range n.Toward {
-		n.toward = append(n.toward, n.ports[p])
 	}
 	n.timer.Value = n
 	switch s := n.scenario; {
@@ -79,6 +76,18 @@ func (n *node) newRouter() *intserv.Router {
 	})
 }
 
+// toward returns the way out for a channel's packets, or nil.
+func (n *node) toward(c *channel) *port {
+	switch ways := n.ways[c.dst.Index]; len(ways) {
+	case 0:
+		return nil
+	case 1:
+		return ways[0]
+	default: // each node divides the flows differently
+		return ways[(c.hash*(2*uint64(n.Index)+1)>>32)%uint64(len(ways))]
+	}
+}
+
 func (n *node) happen() {
 	n.machine.Advance(n.now)
 	n.rearm()
@@ -95,7 +104,7 @@ func (n *node) arrive(p *packet, in *port) {
 		n.receiveRSVP(p, in)
 	case p.ttl > 1:
 		p.ttl--
-		if out := n.toward[p.dst.Index]; n.table == nil || n.crossEdge(p, in, out) {
+		if out := n.toward(p.channel); out != nil && (n.table == nil || n.crossEdge(p, in, out)) {
 			out.send(p)
 		}
 	}
@@ -104,8 +113,9 @@ func (n *node) arrive(p *packet, in *port) {
 // crossEdge is a gateway's data path. It reports whether the packet goes on.
 func (n *node) crossEdge(p *packet, in, out *port) bool {
 	view := lcg.Packet{Flow: p.flow, Size: units.Size(p.size), DSCP: p.dscp, ECN: p.ecn}
-	if in.Core {
-		n.table.Leave(n.now, &view)
+	if in.Core && n.table.Leave(n.now, &view) && n.scenario.Control.Termination.ByMarks() {
+		n.gateway.Marked(n.now, view.Flow, view.Size)
+		n.rearm()
 	}
 	forward := !out.Core || n.table.Enter(n.now, &view)
 	p.ecn = view.ECN
@@ -136,8 +146,8 @@ func (n *node) Route(addr netip.Addr) (engine.Route, bool) {
 	switch dst := n.nodeAt(addr); {
 	case dst == n:
 		return engine.Route{Source: addr, Local: true}, true
-	case dst != nil && n.toward[dst.Index] != nil:
-		out := n.toward[dst.Index]
+	case dst != nil && len(n.ways[dst.Index]) > 0:
+		out := n.ways[dst.Index][0]
 		return engine.Route{Interface: out.index, Source: out.Addr, Via: out.Peer.Addr}, true
 	}
 	return engine.Route{}, false
@@ -162,36 +172,14 @@ func (n *node) Send(_ time.Duration, p engine.Packet) {
 
 // emit sends a packet of the node's own.
 func (n *node) emit(p *packet) {
-	if out := n.toward[p.dst.Index]; out != nil {
+	if out := n.toward(p.channel); out != nil {
 		out.send(p)
 	}
 }
 
 func (n *node) newChannel(class *scenario.Traffic, flow rsvp.Flow, receive func(*packet)) *channel {
 	dscp, _ := class.Marking()
-	return &channel{flow: flow, dscp: dscp, dst: n.nodeAt(flow.Dst.Addr()), receive: receive}
+	return &channel{flow: flow, dscp: dscp, dst: n.nodeAt(flow.Dst.Addr()), receive: receive, hash: n.hashes.Uint64()}
 }
 
 const dataTTL = 255
-
-func (n *node) Open(class *scenario.Traffic, flow rsvp.Flow) (traffic.Outlet, error) {
-	c := n.newChannel(class, flow, func(p *packet) { p.dst.host.Deliver(class, p.sent, n.now, units.Size(p.size), p.ecn) })
-	c.passive = true
-	_, codepoint := class.Marking()
-	return &outlet{n, packet{channel: c, ecn: codepoint, ttl: dataTTL}}, nil
-}
-
-type outlet struct {
-	node     *node
-	template packet
-}
-
-func (o *outlet) Send(_ time.Duration, size units.Size) time.Duration {
-	n := o.node
-	n.outgoing = o.template
-	n.outgoing.sent, n.outgoing.size = n.now, int32(size)
-	n.emit(&n.outgoing)
-	return n.now
-}
-
-func (*outlet) Close() {}

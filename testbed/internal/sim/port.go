@@ -33,6 +33,10 @@ type channel struct {
 	// within the sender.
 	passive bool
 
+	// hash chooses among equal ways.
+	hash uint64
+
+	// A packet with a payload has a channel to itself.
 	message     []byte
 	routerAlert bool
 }

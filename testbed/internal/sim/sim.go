@@ -7,6 +7,7 @@ package sim
 import (
 	"cmp"
 	"context"
+	"math/rand/v2"
 	"time"
 
 	"github.com/loadgate/loadgate/internal/setting"
@@ -28,6 +29,7 @@ type world struct {
 	events   timers.Queue[event]
 	nodes    []*node // by Index
 	ports    map[*scenario.Port]*port
+	hashes   *rand.Rand
 	err      error
 }
 
@@ -41,6 +43,7 @@ func Run(ctx context.Context, s *scenario.Scenario, progress func(result.Progres
 	for stopped := false; w.now < s.Duration && !stopped; {
 		stopped = !w.runUntil(ctx, s.NextSample(w.now))
 		progress(recorder.Add(w.sample()))
+		w.carryOut(s.EventsAt(w.now))
 		if w.err != nil {
 			return nil, w.err
 		}
@@ -56,7 +59,7 @@ func Run(ctx context.Context, s *scenario.Scenario, progress func(result.Progres
 	tallies := make([]traffic.Tallies, len(s.Classes))
 	for _, n := range w.nodes {
 		if n.host != nil {
-			for i, t := range n.host.Tallies {
+			for i, t := range n.host.Finish() {
 				tallies[i].Merge(t)
 			}
 		}
@@ -72,19 +75,50 @@ func newWorld(s *scenario.Scenario) (*world, error) {
 			return nil, setting.Errorf("traffic."+class.Name+".congestion", "is %q, but the simulator has only %q; use the netns engine", class.Congestion, scenario.Reno)
 		}
 	}
-	w := &world{scenario: s, ports: map[*scenario.Port]*port{}}
+	w := &world{scenario: s, ports: map[*scenario.Port]*port{}, hashes: s.Rand("multipath")}
 	for _, n := range s.Network.Nodes {
 		w.nodes = append(w.nodes, &node{world: w, Node: n})
 		for _, p := range n.Ports {
 			w.ports[p] = &port{world: w, Port: p}
 		}
 	}
+	w.route()
 	for _, n := range w.nodes {
 		if err := n.init(); err != nil {
 			return nil, err
 		}
 	}
 	return w, nil
+}
+
+func (w *world) route() {
+	for i, toward := range w.scenario.RoutesAt(w.now) {
+		n := w.nodes[i]
+		n.ways = make([][]*port, len(toward))
+		for dst, ways := range toward {
+			for _, way := range ways {
+				n.ways[dst] = append(n.ways[dst], w.ports[way])
+			}
+		}
+		if n.machine != nil {
+			n.machine.RoutesChanged(w.now)
+			n.rearm()
+		}
+	}
+}
+
+func (w *world) carryOut(events []*scenario.Event) {
+	for _, e := range events {
+		if e.State != "" {
+			w.route()
+		}
+		if e.Changed != nil {
+			marker, err := e.Changed.NewMarker()
+			if w.err = cmp.Or(w.err, err); err == nil {
+				w.ports[e.Port].queue.Relink(e.Changed.Shape(), marker)
+			}
+		}
+	}
 }
 
 // runUntil lets all happen that is due before end. It reports false if ctx
@@ -120,9 +154,7 @@ func (w *world) sample() result.Sample {
 			continue
 		}
 		for _, peer := range n.gateway.Peers(w.now) {
-			if !peer.Stale {
-				sample.Estimates[scenario.Crossing{Ingress: n.Name, Egress: s.Network.Owner(peer.Addr).Node.Name}] = peer.Estimate
-			}
+			sample.AddPeer(n.Name, s.Network.Owner(peer.Addr).Node.Name, peer.Stale, peer.Estimate, peer.Scale, peer.Level)
 		}
 	}
 	return sample

@@ -8,6 +8,7 @@ import (
 
 	"github.com/loadgate/loadgate/internal/stream"
 	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/units"
@@ -26,6 +27,8 @@ type flow struct {
 	rng    *rand.Rand
 	timer  timers.Timer[task]
 	asked  time.Duration
+	prober *probe.Prober // while it probes
+	outlet Outlet
 
 	// Once it is admitted:
 	sender     sender
@@ -47,12 +50,19 @@ func (h *Host) startFlow(now time.Duration, class *scenario.Traffic, number int,
 	f := &flow{host: h, class: class, number: number, rng: rng, asked: now}
 	f.id = rsvp.Flow{Src: netip.AddrPortFrom(class.Src(), port), Dst: class.Dst(), Protocol: class.Protocol()}
 	f.timer.Value = f
-	if class.Admit == scenario.Unasked {
+	switch class.Admit {
+	case scenario.Unasked:
 		f.Admitted(now)
 		return nil
+	case scenario.ByProbe:
+		return f.startProbing(now)
+	}
+	var policy []rsvp.Object
+	if class.Priority > 0 {
+		policy = append(policy, rsvp.Priority(class.Priority))
 	}
 	h.timers.Set(&f.timer, now+h.scenario.Control.SurgeWait+patience)
-	return h.rsvp.Call(now, f.id, stream.Tspec(class.Reserve, class.Burst, class.Packet), f)
+	return h.rsvp.Call(now, f.id, stream.Tspec(class.Reserve, class.Burst, class.Packet), f, policy...)
 }
 
 // Admitted implements endpoint.Caller.
@@ -72,28 +82,45 @@ func (f *flow) Admitted(now time.Duration) {
 		f.sender = newConnections(now, f)
 		return
 	}
-	outlet, err := h.network.Open(f.class, f.id)
-	if h.fail(f.class, err); err == nil {
-		d := &datagrams{flow: f, outlet: outlet, source: newSource(f.class, f.number, f.rng)}
-		f.sender = d
-		d.schedule()
+	if f.outlet == nil {
+		outlet, err := h.network.Open(f.class, f.id, nil)
+		if h.fail(f.class, err); err != nil {
+			return
+		}
+		f.outlet = outlet
 	}
+	d := &datagrams{flow: f, source: newSource(f.class, f.number, f.rng)}
+	f.sender = d
+	d.schedule()
 }
 
 // Failed implements endpoint.Caller.
 func (f *flow) Failed(now time.Duration, _ error) {
-	if f.sender == nil {
-		f.host.tally(f.class, f.asked).Blocked++
-	} else {
-		f.host.tally(f.class, now).Terminated++
-	}
 	f.close(now)
+	if f.sender != nil {
+		f.host.tally(f.class, now).Terminated++
+		return
+	}
+	if f.host.tally(f.class, f.asked).Blocked++; f.class.Retry > 0 {
+		f.timer.Value = (*retry)(f)
+		f.host.timers.Set(&f.timer, now+scale(f.class.Retry, f.rng.ExpFloat64()))
+	}
+}
+
+// retry is a refused flow that will ask again.
+type retry flow
+
+func (r *retry) run(now, _ time.Duration) {
+	r.host.timers.Stop(&r.timer)
+	r.host.fail(r.class, r.host.startFlow(now, r.class, r.number, r.rng))
 }
 
 func (f *flow) sleepUntil(at time.Duration) { f.host.timers.Set(&f.timer, min(at, f.end)) }
 
 func (f *flow) run(now, due time.Duration) {
 	switch {
+	case f.prober != nil:
+		f.probe(now, due)
 	case f.sender == nil:
 		f.host.tally(f.class, f.asked).Unanswered++
 		f.Failed(now, nil)
@@ -109,6 +136,9 @@ func (f *flow) close(now time.Duration) {
 	h.timers.Stop(&f.timer)
 	h.rsvp.HangUp(now, f.id)
 	h.ports.release(f.id.Src.Port())
+	if f.outlet != nil {
+		f.outlet.Close()
+	}
 	if f.sender != nil {
 		f.sender.stop()
 		h.Gauges[f.class.Index].Flows--
@@ -118,7 +148,6 @@ func (f *flow) close(now time.Duration) {
 // datagrams sends a source's packets over UDP.
 type datagrams struct {
 	*flow
-	outlet Outlet
 	source source
 	size   units.Size // of the next packet
 }
@@ -134,4 +163,4 @@ func (d *datagrams) wake(_, due time.Duration) {
 	d.schedule()
 }
 
-func (d *datagrams) stop() { d.outlet.Close() }
+func (*datagrams) stop() {}

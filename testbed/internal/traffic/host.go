@@ -6,11 +6,14 @@ package traffic
 import (
 	"fmt"
 	"math/rand/v2"
+	"net/netip"
 	"time"
 
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/endpoint"
 	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/pcn"
+	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
@@ -20,8 +23,8 @@ import (
 // Network is how a Host reaches others.
 type Network interface {
 	engine.Network
-	// Open prepares to send a UDP flow of a class.
-	Open(class *scenario.Traffic, flow rsvp.Flow) (Outlet, error)
+	// Open prepares to send a UDP flow of a class. If answer is set, it gets what comes back.
+	Open(class *scenario.Traffic, flow rsvp.Flow, answer func(now time.Duration, payload []byte)) (Outlet, error)
 	// Connect starts a TCP connection that sends size bytes, or without end if
 	// size is 0. It calls done once all have arrived, unless abort came first.
 	Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(now time.Duration)) (abort func(), err error)
@@ -31,6 +34,11 @@ type Network interface {
 type Outlet interface {
 	// Send sends a packet that was due at the given time.
 	Send(due time.Duration, size units.Size) (sent time.Duration)
+	// SendPayload sends one that is for DeliverDatagram.
+	SendPayload(due time.Duration, payload []byte, size units.Size)
+	// Room returns how much payload to put into a packet, and Now the time to stamp it with.
+	Room(size units.Size) int
+	Now() time.Duration
 	Close()
 }
 
@@ -44,9 +52,14 @@ type Host struct {
 	end      time.Duration
 	err      error
 
-	// Gauges and Tallies are by the Index of the class.
-	Gauges  []Gauge
-	Tallies []Tallies
+	reflector  probe.Reflector
+	echo       []byte
+	recoveries map[netip.AddrPort]*recovery // by the sender
+
+	// These are by the Index of the class.
+	Gauges      []Gauge
+	tallies     []Tallies
+	terminators []*pcn.Terminator
 }
 
 // A task's run must move or stop its timer.
@@ -59,11 +72,22 @@ func NewHost(s *scenario.Scenario, name string, network Network) *Host {
 	h := &Host{
 		scenario: s, network: network, end: s.Duration,
 		rsvp:   endpoint.New(engine.Config{Network: network, Rand: s.Rand("rsvp " + name), Refresh: s.Control.Refresh, NoReduction: !s.Control.RefreshReduction}),
-		Gauges: make([]Gauge, len(s.Classes)), Tallies: make([]Tallies, len(s.Classes)),
+		Gauges: make([]Gauge, len(s.Classes)), tallies: make([]Tallies, len(s.Classes)),
+		terminators: make([]*pcn.Terminator, len(s.Classes)), recoveries: map[netip.AddrPort]*recovery{},
+	}
+	h.rsvp.SenderGone = func(flow rsvp.Flow) {
+		for _, t := range h.terminators {
+			if t != nil {
+				t.Forget(flow)
+			}
+		}
 	}
 	for _, class := range s.Classes {
 		if class.To == name && class.Admit == scenario.ByRSVP {
 			h.rsvp.Listen(rsvp.Session{Dst: class.Dst(), Protocol: class.Protocol()})
+		}
+		if class.To == name && class.Termination.ByMarks() {
+			h.terminators[class.Index] = &pcn.Terminator{Method: class.Termination, Pace: s.Control.Pace, Rand: s.Rand("termination " + class.Name)}
 		}
 		if class.From == name {
 			a := &arrivals{host: h, class: class, rng: s.Rand("traffic " + class.Name)}
@@ -119,8 +143,9 @@ func (h *Host) Advance(now time.Duration) {
 // Stop ends the run. Packets that are on their way still count.
 func (h *Host) Stop(now time.Duration) { h.end = min(h.end, now) }
 
-// Deliver counts a data packet that has reached this host.
-func (h *Host) Deliver(class *scenario.Traffic, sent, arrived time.Duration, size units.Size, c ecn.Codepoint) {
+// Deliver counts a data packet that has reached this host. If the class has its
+// receiver terminate flows, it may send RSVP.
+func (h *Host) Deliver(class *scenario.Traffic, src netip.AddrPort, sent, arrived time.Duration, size units.Size, c ecn.Codepoint) {
 	t := h.tally(class, sent)
 	t.Received++
 	t.ReceivedBytes += size
@@ -129,6 +154,12 @@ func (h *Host) Deliver(class *scenario.Traffic, sent, arrived time.Duration, siz
 		t.ReceivedECN++
 	}
 	h.Gauges[class.Index].ReceivedBytes += size
+	if c == pcn.ExcessMarked && h.terminators[class.Index] != nil {
+		f := pcn.Flow{Flow: rsvp.Flow{Src: src, Dst: class.Dst(), Protocol: class.Protocol()}, Rate: class.Reserve, Priority: class.Priority}
+		if _, end := h.terminators[class.Index].Mark(arrived, f, size); end {
+			h.rsvp.Refuse(arrived, f.Flow, rsvp.ErrorSpec{Fault: rsvp.ErrTerminated})
+		}
+	}
 }
 
 // DeliverPayload counts bytes that TCP has handed to the receiver. Like all
@@ -153,9 +184,9 @@ func (h *Host) CountSegments(class *scenario.Traffic, now time.Duration, first, 
 
 func (h *Host) tally(class *scenario.Traffic, at time.Duration) *Tally {
 	if at < h.scenario.Warmup {
-		return &h.Tallies[class.Index].Warmup
+		return &h.tallies[class.Index].Warmup
 	}
-	return &h.Tallies[class.Index].Measured
+	return &h.tallies[class.Index].Measured
 }
 
 // arrivals starts the flows of one class.

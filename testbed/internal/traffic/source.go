@@ -8,6 +8,7 @@ import (
 
 	"gonum.org/v1/gonum/stat/distuv"
 
+	"github.com/loadgate/loadgate/internal/stream"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/trace"
 	"github.com/loadgate/loadgate/units"
@@ -20,6 +21,32 @@ type source func() (at time.Duration, size units.Size)
 
 // newSource returns the source of a class's nth flow, counting from 0.
 func newSource(t *scenario.Traffic, n int, rng *rand.Rand) source {
+	next := pattern(t, n, rng)
+	if t.Jitter == 0 && t.PacketCV == 0 {
+		return next
+	}
+	var last time.Duration
+	sizes := newSizes(t, rng)
+	return func() (time.Duration, units.Size) {
+		at, size := next()
+		if last = max(last, at+scale(t.Jitter, rng.Float64())); t.PacketCV > 0 {
+			size = sizes()
+		}
+		return last, size
+	}
+}
+
+// newSizes draws negative binomial numbers, as Poisson ones with a gamma-distributed mean.
+func newSizes(t *scenario.Traffic, rng *rand.Rand) func() units.Size {
+	mean, deviation := float64(t.Packet-t.PacketMin), t.PacketCV*float64(t.Packet)
+	spread := deviation*deviation - mean
+	intensity := distuv.Gamma{Alpha: mean * mean / spread, Beta: mean / spread, Src: rng}
+	return func() units.Size {
+		return min(t.PacketMin+units.Size(distuv.Poisson{Lambda: intensity.Rand(), Src: rng}.Rand()), stream.MaxPacket)
+	}
+}
+
+func pattern(t *scenario.Traffic, n int, rng *rand.Rand) source {
 	gap := t.Rate.TimeFor(t.Packet)
 	switch t.Source {
 	case scenario.Greedy:

@@ -20,6 +20,12 @@ type Tally struct {
 	Delay       Histogram
 	// Transfer is the time from a TCP connection's start to its last byte's acknowledgement.
 	Transfer Histogram
+
+	ProbeBytes units.Size
+	// Parity packets are not among those Sent; Recovered ones are among those Received.
+	Parity, Recovered uint64
+	// Of the flows with a target for their loss, these have been Judged and have missed it.
+	Judged, MissedTarget uint64
 }
 
 // Merge adds other's counts.
@@ -35,6 +41,11 @@ func (t *Tally) Merge(other Tally) {
 	t.ReceivedECN += other.ReceivedECN
 	t.Delay.Merge(other.Delay)
 	t.Transfer.Merge(other.Transfer)
+	t.ProbeBytes += other.ProbeBytes
+	t.Parity += other.Parity
+	t.Recovered += other.Recovered
+	t.Judged += other.Judged
+	t.MissedTarget += other.MissedTarget
 }
 
 // Tallies are a class's tallies for a whole run.

@@ -27,6 +27,10 @@ func newConnections(now time.Duration, f *flow) *connections {
 
 func (c *connections) wake(now, _ time.Duration) {
 	h, size := c.host, c.class.Size
+	if cv := c.class.SizeCV; cv > 0 && size > 0 {
+		sigma := math.Sqrt(math.Log1p(cv * cv))
+		size = units.Size(max(float64(size)*math.Exp(sigma*c.rng.NormFloat64()-sigma*sigma/2), 1))
+	}
 	if c.class.Source == scenario.Web {
 		port, err := h.ports.take()
 		h.fail(c.class, err)

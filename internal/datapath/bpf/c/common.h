@@ -21,7 +21,8 @@ typedef __u64 u64;
 #define DROP 2
 
 #define NANO 1000000000ULL
-#define ALMOST_ONE_Q64 (~0ULL)
+// Buckets count nanobits, so that a rate in bit/s brings a whole number each nanosecond.
+#define NANOBITS_PER_BYTE (8 * NANO)
 
 // The loader sets the length of an array.
 #define ARRAY_WITH(flags, value_type)             \
@@ -48,6 +49,14 @@ INLINE u64 times_q64(u64 a, u64 b)
 	u64 middle = a_high * b_low + (a_low * b_low >> 32);
 
 	return a_high * b_high + (middle >> 32) + (((u32)middle + a_low * b_high) >> 32);
+}
+
+// drain is what is left of an amount after a time at a rate, however long and fast.
+INLINE u64 drain(u64 amount, u64 elapsed, u64 rate)
+{
+	bool overflows = (elapsed | rate) >> 32 && times_q64(elapsed, rate);
+
+	return overflows ? 0 : less(amount, elapsed * rate);
 }
 
 // Under test, the programs are told what they otherwise ask the kernel.

@@ -18,7 +18,7 @@ struct entry {
 	u32 next;
 	u32 bucket; // if the flow enters the domain here
 	u32 peer;   // if it leaves here
-	u32 unused;
+	u32 blocked;
 };
 
 MAPPED_ARRAY(u64) chains SEC(".maps");

@@ -2,15 +2,13 @@
 #include "flows.h"
 #include "ring.h"
 
-SETTING bool drop_excess;
+SETTING bool drop_excess, tell_marks;
 
-// Tokens are nanobits, so that a rate in bit/s brings a whole number each nanosecond.
-#define TOKENS_PER_BYTE (8 * NANO)
 // No packet is larger, and its cost still fits.
 #define MAX_COST (1 << 24)
 
 struct spec {
-	u64 rate, depth; // at most 10^12 bit/s and 2^63 tokens
+	u64 rate, depth; // at most 10^12 bit/s and 2^63 nanobits
 	u32 min_unit, max_packet;
 	u32 peer, unused;
 };
@@ -21,11 +19,35 @@ struct bucket {
 	u64 conforming, excess;
 };
 
+// The twin of pcn.Level and pcn.Volumes.
+struct precongestion {
+	u64 level_q31;
+	u64 bytes[4]; // by codepoint
+};
+
 struct peer {
 	struct bpf_spin_lock lock;
 	u32 unused;
 	struct ring ring; // flagged counts the marks
+	struct precongestion precongestion;
 };
+
+// The daemon writes the first two and reads the last.
+struct tuning {
+	u32 scale_q16, gain_q31; // the scale is below 2^24
+	u64 excess;
+};
+
+struct mark {
+	struct flow flow;
+	u32 size;
+};
+const struct mark *export_mark __attribute__((unused)); // puts it into the Go bindings
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 20);
+} marks SEC(".maps");
 
 // A lock has a cache line to itself.
 struct stripe {
@@ -39,7 +61,7 @@ struct stripe {
 MAPPED_ARRAY(struct bucket) buckets SEC(".maps");
 ARRAY(struct stripe) stripes SEC(".maps");
 ARRAY(struct peer) peers SEC(".maps");
-ARRAY(u32) scales_q16 SEC(".maps"); // by peer; below 2^24
+MAPPED_ARRAY(struct tuning) tunings SEC(".maps"); // by peer
 
 INLINE struct stripe *stripe_of(u32 bucket)
 {
@@ -50,16 +72,15 @@ INLINE struct stripe *stripe_of(u32 bucket)
 
 INLINE void fill(struct bucket *b, u64 now, u32 scale_q16)
 {
-	u64 rate = max(b->spec.rate * scale_q16 >> 16, 1), elapsed = less(now, b->filled);
-	bool overflows = (elapsed | rate) >> 32 && times_q64(elapsed, rate);
+	u64 elapsed = less(now, b->filled);
 
-	b->spent = overflows ? 0 : less(b->spent, elapsed * rate);
+	b->spent = drain(b->spent, elapsed, b->spec.rate * scale_q16 >> 16);
 	b->filled += elapsed;
 }
 
 INLINE bool conforms(struct bucket *b, struct packet *p)
 {
-	u64 cost = min(max(p->size, (u64)b->spec.min_unit * p->segments), MAX_COST) * TOKENS_PER_BYTE;
+	u64 cost = min(max(p->size, (u64)b->spec.min_unit * p->segments), MAX_COST) * NANOBITS_PER_BYTE;
 
 	// The slack is the tokens of one nanosecond.
 	if (b->spent + cost > b->spec.depth + b->spec.rate || (b->spec.max_packet && p->largest > b->spec.max_packet)) {
@@ -83,37 +104,44 @@ SEC("tc") int loadgate_enter(struct __sk_buff *skb)
 		return DROP;
 	if (parsed == NOT_IP || !is_controlled(&p) || (p.flow.protocol == RSVP && is_local(skb)))
 		return NEXT;
-	if (p.ecn == CE)
-		return DROP; // RFC 6660 §5.1
 
 	struct entry *e = find_flow(&p.flow);
+	if (p.ecn == CE || (e && e->blocked)) // RFC 6660 §5.1
+		return DROP;
 	u32 index = e ? e->bucket : 0;
 	struct bucket *b = index ? bpf_map_lookup_elem(&buckets, &index) : NULL;
-	u32 *scale_q16 = b ? bpf_map_lookup_elem(&scales_q16, &b->spec.peer) : NULL;
+	struct tuning *tuning = b ? bpf_map_lookup_elem(&tunings, &b->spec.peer) : NULL;
 	struct stripe *stripe = stripe_of(index);
-	if (!b || !scale_q16 || !stripe)
+	if (!b || !tuning || !stripe)
 		return set_ecn(skb, &p, NOT_ECT);
 
 	u64 now = clock_now();
 	bpf_spin_lock(&stripe->lock);
-	fill(b, now, *scale_q16);
+	fill(b, now, tuning->scale_q16);
 	bool within = conforms(b, &p);
 	bpf_spin_unlock(&stripe->lock);
+	if (!within)
+		__sync_fetch_and_add(&tuning->excess, p.size);
 	return !within && drop_excess ? DROP : set_ecn(skb, &p, within ? ECT0 : NOT_ECT);
 }
 
-INLINE void count(u32 index, u32 size, u32 segments, bool marked)
+INLINE void count(u32 index, u32 size, u32 segments, u8 ecn)
 {
 	struct peer *peer = bpf_map_lookup_elem(&peers, &index);
 	struct slot *all = bpf_map_lookup_elem(&slots, &index);
+	struct tuning *tuning = bpf_map_lookup_elem(&tunings, &index);
 
-	if (!peer || !all)
+	if (!peer || !all || !tuning)
 		return;
-	u64 now = clock_now();
+	u64 now = clock_now(), gain_q31 = tuning->gain_q31, marked = ecn != ECT0;
+	struct precongestion *p = &peer->precongestion;
+
 	bpf_spin_lock(&peer->lock);
+	p->bytes[ecn & 3] += size;
 	for (u32 i = 0; i < MAX_SEGMENTS && size; i++) {
 		u32 part = size / (min(segments, MAX_SEGMENTS) - i);
 		ring_add(&peer->ring, all, now, part, marked);
+		p->level_q31 += marked * gain_q31 - ((p->level_q31 * gain_q31 + (1 << 30)) >> 31);
 		size -= part;
 	}
 	bpf_spin_unlock(&peer->lock);
@@ -130,25 +158,28 @@ SEC("tc") int loadgate_leave(struct __sk_buff *skb)
 	struct entry *e = find_flow(&p.flow);
 	u32 peer = e ? e->peer : 0;
 	if (peer)
-		count(peer, p.size, p.segments, p.ecn == CE);
+		count(peer, p.size, p.segments, p.ecn);
+	if (peer && tell_marks && p.ecn == CE)
+		bpf_ringbuf_output(&marks, &(struct mark){ p.flow, p.size }, sizeof(struct mark), 0);
 	return set_ecn(skb, &p, NOT_ECT);
 }
 
 // The daemon calls the rest, for what must happen under a lock.
 
 struct observation {
-	u32 peer, size, marked;
+	u32 peer, size, ecn;
 };
 
 SEC("syscall") int observe(struct observation *o)
 {
-	count(o->peer, o->size, 1, o->marked);
+	count(o->peer, o->size, 1, o->ecn);
 	return 0;
 }
 
 struct sampling {
 	u32 peer, unused;
 	struct totals totals;
+	struct precongestion precongestion;
 };
 
 SEC("syscall") int sample(struct sampling *s)
@@ -162,8 +193,9 @@ SEC("syscall") int sample(struct sampling *s)
 	u64 now = clock_now();
 	bpf_spin_lock(&peer->lock);
 	struct totals totals = ring_totals(&peer->ring, all, now);
+	struct precongestion precongestion = peer->precongestion;
 	bpf_spin_unlock(&peer->lock);
-	s->totals = totals;
+	s->totals = totals, s->precongestion = precongestion;
 	return 0;
 }
 

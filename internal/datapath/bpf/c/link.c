@@ -1,10 +1,11 @@
 // The marker in front of a link's queue: the twin of fifo.Queue, on the kernel's own backlog.
 #include "packet.h"
 #include "lbm.h"
+#include "pcn.h"
 #include "red.h"
 #include "vq.h"
 
-enum marker { DROPTAIL, LBM, RED, VQ, AVQ };
+enum marker { DROPTAIL, LBM, RED, VQ, AVQ, PCN };
 SETTING enum marker scheme;
 SETTING u64 burst_time; // how far the rate limit may run ahead
 
@@ -23,6 +24,7 @@ struct link {
 	struct ring recent;
 	struct red red;
 	struct vq vq;
+	struct pcn pcn;
 };
 ARRAY(struct link) links SEC(".maps");
 
@@ -69,6 +71,8 @@ INLINE enum verdict judge(struct link *l, struct slot *all, struct arrival *a)
 		return vq_arrive(&l->vq, a);
 	case AVQ:
 		return avq_arrive(&l->vq, &l->recent, all, a);
+	case PCN:
+		return pcn_arrive(&l->pcn, a);
 	default:
 		return PASS;
 	}
@@ -106,7 +110,8 @@ SEC("tc") int loadgate_mark(struct __sk_buff *skb)
 	if (!l || !all || parsed == NOT_IP || (p.ttl == 255 && is_local(skb)))
 		return NEXT;
 
-	struct arrival a = { .now = clock_now(), .size = p.size, .random_q32 = draw_q32(), .ect = p.ecn != NOT_ECT && is_controlled(&p) };
+	struct arrival a = { .now = clock_now(), .size = p.size, .random_q32 = draw_q32(), .ecn = is_controlled(&p) ? p.ecn : NOT_ECT };
+	a.ect = a.ecn != NOT_ECT;
 	read_queue(skb, &a);
 	u64 wait = time_for(a.queued_bytes);
 
@@ -118,7 +123,7 @@ SEC("tc") int loadgate_mark(struct __sk_buff *skb)
 
 	if (!queued)
 		return DROP;
-	return verdict == PASS ? NEXT : set_ecn(skb, &p, CE);
+	return verdict == PASS ? NEXT : set_ecn(skb, &p, verdict == WARN_THRESHOLD ? ECT1 : CE);
 }
 
 struct reading {

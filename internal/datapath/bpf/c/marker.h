@@ -10,6 +10,7 @@ struct arrival {
 	u64 now, idle;
 	u32 size, random_q32;
 	u32 queued_packets, queued_bytes;
+	u8 ecn; // NOT_ECT outside the controlled class
 	bool ect;
 };
 
@@ -17,10 +18,10 @@ struct arrival {
 // that is not ECN-capable is dropped.
 enum verdict {
 	PASS,
-	MARK_LOAD, MARK_CEILING, MARK_EARLY, MARK_VIRTUAL,
-	DROP_EARLY, DROP_FORCED, DROP_OVERFLOW,
-	VERDICTS,
+	MARK_LOAD, MARK_CEILING, MARK_EARLY, MARK_VIRTUAL, MARK_EXCESS, WARN_THRESHOLD,
+	DROP_EARLY, DROP_FORCED, DROP_OVERFLOW, DROP_PREFERENCE,
 };
+#define VERDICTS 16
 
 const enum verdict *export_verdict __attribute__((unused)); // puts the names into the Go bindings
 

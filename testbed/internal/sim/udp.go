@@ -1,0 +1,68 @@
+package sim
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/testbed/internal/traffic"
+	"github.com/loadgate/loadgate/units"
+)
+
+func (n *node) Open(class *scenario.Traffic, flow rsvp.Flow, answer func(time.Duration, []byte)) (traffic.Outlet, error) {
+	c := n.newChannel(class, flow, func(p *packet) {
+		if p.dst.host.Deliver(class, flow.Src, p.sent, n.now, units.Size(p.size), p.ecn); !p.passive {
+			p.dst.rearm()
+		}
+	})
+	c.passive = !class.Termination.ByMarks()
+	_, codepoint := class.Marking()
+	o := &outlet{node: n, template: packet{channel: c, ecn: codepoint, ttl: dataTTL}}
+	if answer == nil {
+		return o, nil
+	}
+	back := n.newChannel(class, rsvp.Flow{Src: flow.Dst, Dst: flow.Src, Protocol: flow.Protocol}, func(p *packet) {
+		answer(n.now, p.message)
+		n.rearm()
+	})
+	o.receivePayload = func(p *packet) {
+		if echo := p.dst.host.DeliverDatagram(class, flow.Src, n.now, p.message, units.Size(p.size), p.ecn); echo != nil {
+			p.dst.emit(&packet{channel: back.with(echo, back.receive), size: int32(stream.Headers(flow.Src.Addr())) + int32(len(echo)), ttl: dataTTL})
+		}
+	}
+	return o, nil
+}
+
+// with returns the channel for one packet with a payload.
+func (c *channel) with(payload []byte, receive func(*packet)) *channel {
+	own := *c
+	own.message, own.receive, own.passive = bytes.Clone(payload), receive, false
+	return &own
+}
+
+type outlet struct {
+	node           *node
+	template       packet
+	receivePayload func(*packet)
+}
+
+func (o *outlet) Send(_ time.Duration, size units.Size) time.Duration {
+	n := o.node
+	n.outgoing = o.template
+	n.outgoing.sent, n.outgoing.size = n.now, int32(size)
+	n.emit(&n.outgoing)
+	return n.now
+}
+
+func (o *outlet) SendPayload(_ time.Duration, payload []byte, size units.Size) {
+	p := o.template
+	p.channel, p.size = p.with(payload, o.receivePayload), int32(size)
+	o.node.emit(&p)
+}
+
+// Room is none beyond what must be said. Padding is zeros, and so is its parity.
+func (*outlet) Room(units.Size) int  { return 0 }
+func (o *outlet) Now() time.Duration { return o.node.now }
+func (*outlet) Close()               {}
