@@ -70,12 +70,7 @@ func check(path string) (kind string, resolved []byte, err error) {
 	return kind + " file", resolved, err
 }
 
-type daemonSettings interface {
-	tomlfile.Validator
-	ControlSocket() string
-}
-
-func daemonFile(doc *tomlfile.Document) (kind string, defaults daemonSettings) {
+func daemonFile(doc *tomlfile.Document) (kind string, defaults config.File) {
 	if doc.Has("edge", "core", "control") {
 		return "gateway", config.NewGateway()
 	}

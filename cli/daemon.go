@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -14,31 +17,38 @@ import (
 )
 
 func gatewayCommand() *cobra.Command {
-	return daemonCommand("gateway", "Run an edge gateway: admit and police flows, and report load", config.NewGateway(), daemon.RunGateway)
+	return daemonCommand("gateway", "Run an edge gateway: admit and police flows, and report load", config.NewGateway, daemon.RunGateway)
 }
 
 func nodeCommand() *cobra.Command {
-	return daemonCommand("node", "Run an internal node: limit links and mark their packets", &config.Node{}, daemon.RunNode)
+	return daemonCommand("node", "Run an internal node: limit links and mark their packets", func() *config.Node { return &config.Node{} }, daemon.RunNode)
 }
 
 func routerCommand() *cobra.Command {
-	return daemonCommand("router", "Run a plain IntServ router: admit and schedule each flow", config.NewRouter(), daemon.RunRouter)
+	return daemonCommand("router", "Run a plain IntServ router: admit and schedule each flow", config.NewRouter, daemon.RunRouter)
 }
 
-func daemonCommand[C tomlfile.Validator](name, short string, settings C, run func(context.Context, C, *slog.Logger) error) *cobra.Command {
-	var path string
+func daemonCommand[C config.File](name, short string, defaults func() C, run func(context.Context, daemon.Source[C]) error) *cobra.Command {
+	var path, format string
+	load := func() (C, error) {
+		settings := defaults()
+		doc, err := tomlfile.Read(path)
+		if err != nil {
+			return settings, err
+		}
+		return settings, doc.Decode(settings)
+	}
 	cmd := &cobra.Command{
 		Use: name + " -c FILE", Short: short, Args: cobra.NoArgs,
-		Long: short + ".\n\nIt stays in the foreground, and removes its rules and rate limits when it is stopped.",
+		Long: short + ".\n\nIt stays in the foreground, reads its file again on SIGHUP, and removes its rules\nand rate limits when it is stopped.",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			doc, err := tomlfile.Read(path)
-			if err != nil {
+			handlers := map[string]slog.Handler{"text": slog.NewTextHandler(cmd.ErrOrStderr(), nil), "json": slog.NewJSONHandler(cmd.ErrOrStderr(), nil)}
+			if err := setting.OneOf("log", format, "text", "json"); err != nil {
 				return err
 			}
-			if err := doc.Decode(settings); err != nil {
-				return err
-			}
-			err = run(cmd.Context(), settings, slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil)))
+			hangUps := make(chan os.Signal, 1)
+			signal.Notify(hangUps, syscall.SIGHUP)
+			err := run(cmd.Context(), daemon.Source[C]{Load: load, Reloads: hangUps, Log: handlers[format]})
 			if problem, ok := errors.AsType[*setting.Error](err); ok && problem.File == "" {
 				problem.File = path
 			}
@@ -46,6 +56,7 @@ func daemonCommand[C tomlfile.Validator](name, short string, settings C, run fun
 		},
 	}
 	cmd.Flags().StringVarP(&path, "config", "c", "", "the "+name+"'s `file`")
+	cmd.Flags().StringVar(&format, "log", "text", "the `format` of the log: text or json")
 	cobra.CheckErr(cmd.MarkFlagRequired("config"))
 	return cmd
 }

@@ -19,13 +19,12 @@ func labCommand() *cobra.Command {
 		Use: "worker", Hidden: true, Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error { return testbed.Worker(args[0]) },
 	}
-	return group("lab", "Run experiments, and report on them", listCommand(), runCommand(), reportCommand(), worker)
+	return group("lab", "Run experiments, and report on them", listCommand(), runCommand(), reportCommand(), reproduceCommand(), worker)
 }
 
 // labFlags are those of "lab run" and "demo".
 type labFlags struct {
 	options     testbed.Options
-	engine      string
 	set, sweeps []string
 	repeat      int
 	json        bool
@@ -34,7 +33,7 @@ type labFlags struct {
 func (f *labFlags) addTo(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringVar(&f.engine, "engine", "auto", "what runs the scenario: auto, netns or sim")
+	flags.StringVar((*string)(&f.options.Engine), "engine", "auto", "what runs the scenario: auto, netns or sim")
 	flags.StringVar(&f.options.Datapath, "datapath", "auto", "what handles real packets: auto, bpf or nfqueue")
 	flags.StringArrayVar(&f.set, "set", nil, "change a key, as in control.threshold=0.9 (`KEY=VALUE`; repeatable)")
 	flags.StringArrayVar(&f.sweeps, "sweep", nil, "run once for each value (`KEY=A,B,C`; several give every combination)")
@@ -63,21 +62,12 @@ func (f *labFlags) study(load func(set ...string) (*testbed.Scenario, error)) (s
 // run carries out a study and has show print it, unless JSON is wanted.
 func (f *labFlags) run(cmd *cobra.Command, study testbed.Study, show func(*testbed.Outcome)) (err error) {
 	options := f.options
-	options.Engine = testbed.Engine(strings.ToLower(f.engine))
-	if options.Program, err = os.Executable(); err != nil {
+	tidy, err := prepare(cmd, &options, study.Scenario.Name())
+	if err != nil {
 		return err
 	}
-	if options.Dir == "" {
-		if options.Dir, err = newResultDir(study.Scenario.Name()); err != nil {
-			return err
-		}
-		defer func() { _ = os.Remove(options.Dir) }() // succeeds only if nothing was written
-	}
-	bar := newProgressBar(cmd.ErrOrStderr())
-	options.Progress = bar.show
-	options.Notice = func(text string) { fmt.Fprintln(cmd.ErrOrStderr(), text) }
 	outcome, err := study.Run(cmd.Context(), options)
-	bar.clear()
+	tidy()
 	if err != nil {
 		return err
 	}
@@ -97,6 +87,25 @@ func (f *labFlags) run(cmd *cobra.Command, study testbed.Study, show func(*testb
 		return fmt.Errorf("interrupted; to do the remaining runs, repeat the command with --out %s", options.Dir)
 	}
 	return errors.New("interrupted; the result is partial")
+}
+
+// prepare gives options a folder and a progress bar. Call tidy after the runs.
+func prepare(cmd *cobra.Command, options *testbed.Options, name string) (tidy func(), err error) {
+	options.Engine = testbed.Engine(strings.ToLower(string(options.Engine)))
+	if options.Program, err = os.Executable(); err != nil {
+		return nil, err
+	}
+	bar := newProgressBar(cmd.ErrOrStderr())
+	options.Progress = bar.show
+	options.Notice = func(text string) { fmt.Fprintln(cmd.ErrOrStderr(), text) }
+	if options.Dir != "" {
+		return bar.clear, nil
+	}
+	options.Dir, err = newResultDir(name)
+	return func() {
+		bar.clear()
+		_ = os.Remove(options.Dir) // succeeds only if nothing was written
+	}, err
 }
 
 // newResultDir makes a folder under results, or a temporary one if the current

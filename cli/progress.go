@@ -28,11 +28,15 @@ func (b *progressBar) show(p testbed.Progress) {
 	if b.terminal {
 		pause, end = 200*time.Millisecond, ""
 	}
-	if time.Since(b.shown) < pause || p.Duration == 0 {
+	if time.Since(b.shown) < pause || p.Duration == 0 && p.Done == 0 {
 		return
 	}
 	b.clear()
 	b.shown = time.Now()
+	if p.Duration == 0 { // how many more there will be is not known
+		fmt.Fprintf(b.w, "%d runs done%s", p.Done, end)
+		return
+	}
 	if p.Runs > 1 {
 		fmt.Fprintf(b.w, "%d of %d runs done; ", p.Done, p.Runs)
 	}

@@ -2,12 +2,15 @@ package cli
 
 import (
 	"fmt"
+	"io"
 	"maps"
+	"os"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/loadgate/loadgate/internal/control"
 	"github.com/loadgate/loadgate/internal/table"
@@ -27,6 +30,20 @@ func showCommand() *cobra.Command {
 func showOne(name, short string, request control.Request, tabulate func(control.Status) *table.Table) *cobra.Command {
 	var socket, configPath string
 	var asJSON bool
+	var watch time.Duration
+	show := func(w io.Writer) error {
+		status, err := control.Ask(socket, request)
+		switch {
+		case err != nil:
+			return err
+		case status.Gateway == nil && request.Peers, status.Transport == nil && request.Sessions:
+			return fmt.Errorf("a %s keeps no %s; ask a gateway, or use \"show queues\"", status.Role, name)
+		case asJSON:
+			return printJSON(w, status)
+		}
+		tabulate(status).Write(w)
+		return nil
+	}
 	cmd := &cobra.Command{
 		Use: name, Short: short, Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
@@ -35,19 +52,24 @@ func showOne(name, short string, request control.Request, tabulate func(control.
 					return err
 				}
 			}
-			status, err := control.Ask(socket, request)
-			switch {
-			case err != nil:
-				return err
-			case status.Gateway == nil && request.Peers, status.Transport == nil && request.Sessions:
-				return fmt.Errorf("a %s keeps no %s; ask a gateway, or use \"show queues\"", status.Role, name)
-			case asJSON:
-				return printJSON(cmd.OutOrStdout(), status)
+			file, _ := cmd.OutOrStdout().(*os.File)
+			for redraw := watch > 0 && !asJSON && file != nil && term.IsTerminal(int(file.Fd())); ; {
+				if redraw {
+					fmt.Fprint(file, "\x1b[H\x1b[2J")
+				}
+				if err := show(cmd.OutOrStdout()); err != nil || watch <= 0 {
+					return err
+				}
+				select {
+				case <-cmd.Context().Done():
+					return nil
+				case <-time.After(watch):
+				}
 			}
-			tabulate(status).Write(cmd.OutOrStdout())
-			return nil
 		},
 	}
+	cmd.Flags().DurationVar(&watch, "watch", 0, "ask again and again, each second or as in --watch=5s")
+	cmd.Flags().Lookup("watch").NoOptDefVal = "1s"
 	cmd.Flags().StringVar(&socket, "socket", "", "the daemon's control socket, if its `path` is not the default")
 	cmd.Flags().StringVarP(&configPath, "config", "c", "", "take the socket from the daemon's `file`")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON, with the daemon's counters")
@@ -61,7 +83,7 @@ func socketIn(path string) (string, error) {
 	}
 	_, settings := daemonFile(doc)
 	err = doc.Decode(settings)
-	return settings.ControlSocket(), err
+	return settings.Common().Socket, err
 }
 
 func rounded(bps int64) string { return units.Rate(bps).Rounded() }

@@ -40,6 +40,7 @@ func (g *Gateway) admit(now time.Duration, r engine.Request) error {
 		return err
 	}
 	more, grows := growth(r)
+	grows = grows && !g.estate.covers(r.Want)
 	if grows && g.config.Admission != AdmitAll {
 		if err := g.test(now, p, more, r.Since); err != nil {
 			return err
@@ -50,9 +51,10 @@ func (g *Gateway) admit(now time.Duration, r engine.Request) error {
 	}
 	if r.Have != nil {
 		g.datapath.Unpolice(r.Dropped())
-		g.peers[r.Have.NextHop].book(*r.Have, -1)
+		g.peers[r.Have.NextHop].book(r.Have.Bucket.Rate(), -1)
 	}
-	p.book(r.Want, +1)
+	p.book(r.Want.Bucket.Rate(), +1)
+	g.claim(r.Want.Flows)
 	if grows && g.config.guarded() {
 		p.surge.add(now, 1, more)
 	}
@@ -95,12 +97,12 @@ func (g ingress) Release(now time.Duration, r engine.Reservation) {
 		used := min(float64(p.report.Rate())/max(float64(p.booked)-p.surge.unseenRate, 1), 1)
 		p.surge.add(now, -1, -units.Rate(float64(r.Bucket.Rate())*used))
 	}
-	p.book(r, -1)
+	p.book(r.Bucket.Rate(), -1)
 }
 
-func (p *peer) book(r engine.Reservation, sign int) {
+func (p *peer) book(rate units.Rate, sign int) {
 	p.reservations += sign
-	p.booked += units.Rate(sign) * r.Bucket.Rate()
+	p.booked += units.Rate(sign) * rate
 }
 
 func specOf(b rsvp.TokenBucket) atbr.Spec {

@@ -189,8 +189,12 @@ func (c *Config) admitsByPCN() bool {
 	return c.Admission == ControlledLoad || c.Admission == SingleMarking
 }
 
-// UsesPCN reports whether the peers need PCN reports.
-func (c *Config) UsesPCN() bool { return c.admitsByPCN() || c.Termination == pcn.MeasuredRate }
+// UsesPCN reports whether the peers exchange PCN reports. Setting the moving
+// average while admitting all is a way to watch the level without acting on it.
+func (c *Config) UsesPCN() bool {
+	watching := c.Admission == AdmitAll && (c.Weight != nil || c.Memory+c.HalfLife > 0)
+	return c.admitsByPCN() || c.Termination == pcn.MeasuredRate || watching
+}
 
 // Limit returns the highest level at which a request is admitted.
 func (c *Config) Limit() float64 {

@@ -35,6 +35,8 @@ type Datapath interface {
 	// Observe counts one signalling packet as the peer's.
 	Observe(now time.Duration, peer netip.Addr, size units.Size, c ecn.Codepoint)
 	Sample(now time.Duration, peer netip.Addr) Sample
+	// Len returns how many flows are policed, watched or blocked.
+	Len() int
 }
 
 // Tuning is what a gateway adjusts for each peer. Both start at 1.

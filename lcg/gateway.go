@@ -43,6 +43,7 @@ type Gateway struct {
 	blocked    map[rsvp.Flow]bool
 	rand       *rand.Rand
 	ticks      timers.Queue[*peer]
+	estate     estate
 	counters   Counters
 }
 
@@ -61,7 +62,11 @@ type Counters struct {
 	// ReportsIgnored came from outside the domain or were impossible.
 	ReportsIgnored uint64 `json:"reports_ignored"`
 	// Unwatched flows are missing from the reports for lack of room in a table.
-	Unwatched uint64          `json:"unwatched"`
+	Unwatched uint64 `json:"unwatched"`
+	// Entries is how many flows the data path knows now, and Unclaimed how many
+	// inherited reservations wait for a refresh.
+	Entries   int             `json:"entries"`
+	Unclaimed int             `json:"unclaimed"`
 	RSVP      engine.Counters `json:"rsvp"`
 }
 
@@ -72,7 +77,7 @@ func New(config Config, site Site) (*Gateway, error) {
 	}
 	g := &Gateway{
 		config: config, edge: site.Edge, core: site.Core, network: site.Network, datapath: site.Datapath,
-		peers: map[netip.Addr]*peer{}, blocked: map[rsvp.Flow]bool{}, rand: site.Rand,
+		peers: map[netip.Addr]*peer{}, blocked: map[rsvp.Flow]bool{}, rand: site.Rand, estate: estate{ends: engine.Never},
 	}
 	admission, links := engine.Admission(ingress{g}), map[int]engine.Link{}
 	if site.Policy != nil {
@@ -124,11 +129,16 @@ func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
 }
 
 // Deadline returns when Advance is next due, or engine.Never.
-func (g *Gateway) Deadline() time.Duration { return min(g.engine.Deadline(), g.ticks.Deadline()) }
+func (g *Gateway) Deadline() time.Duration {
+	return min(g.engine.Deadline(), g.ticks.Deadline(), g.estate.ends)
+}
 
 // Advance does what is due.
 func (g *Gateway) Advance(now time.Duration) {
 	g.engine.Advance(now)
+	if now >= g.estate.ends {
+		g.settle(now)
+	}
 	if g.ticks.Deadline() > now {
 		return
 	}
@@ -144,7 +154,7 @@ func (g *Gateway) RoutesChanged(now time.Duration) { g.engine.RoutesChanged(now)
 // Counters returns the counts so far.
 func (g *Gateway) Counters() Counters {
 	c := g.counters
-	c.RSVP = g.engine.Counters()
+	c.RSVP, c.Entries, c.Unclaimed = g.engine.Counters(), g.datapath.Len(), len(g.estate.Booked)
 	return c
 }
 

@@ -25,7 +25,7 @@ func (g *Gateway) hear(now time.Duration, packet engine.Packet, reported bool) *
 	}
 	p.lastHeard = now
 	// A Path takes the way of the data; other messages probably do (§4.1).
-	if (path || p.watched == 0) && m.SendTTL >= packet.TTL {
+	if (path || p.watched == 0 || p.hops == 0) && m.SendTTL >= packet.TTL {
 		p.hops = m.SendTTL - packet.TTL
 	}
 	// One packet stands for all that are read at the same instant.
@@ -41,6 +41,7 @@ func (g *Gateway) followPath(_ time.Duration, e engine.Event) {
 	if e.Kind != engine.PathChanged && e.Kind != engine.PathRemoved {
 		return
 	}
+	delete(g.estate.Watched, e.Flow)
 	if p := g.peers[g.datapath.Unwatch(e.Flow)]; p != nil {
 		if p.watched--; e.Kind == engine.PathRemoved || e.PrevHop != p.addr {
 			p.terminator.Forget(e.Flow)

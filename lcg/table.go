@@ -210,3 +210,6 @@ func (t *Table) Sample(now time.Duration, peer netip.Addr) Sample {
 		Level: p.level.Value, Volumes: p.volumes, Excess: p.excess,
 	}
 }
+
+// Len implements Datapath.
+func (t *Table) Len() int { return len(t.flows) }

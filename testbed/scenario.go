@@ -124,7 +124,18 @@ func (s *Scenario) Variants() []string { return slices.Clone(s.variants) }
 
 // With returns the scenario with more keys set.
 func (s *Scenario) With(set ...string) (*Scenario, error) {
+	if len(set) == 0 {
+		return s, nil
+	}
 	return Parse(s.file, s.text, slices.Concat(s.set, set)...)
+}
+
+// Reseeded returns the scenario with n added to its seed.
+func (s *Scenario) Reseeded(n int) *Scenario {
+	other, checked := *s, *s.checked
+	checked.Seed += int64(n)
+	other.checked, other.set = &checked, append(slices.Clone(s.set), fmt.Sprint("seed=", checked.Seed))
+	return &other
 }
 
 // Name returns the file's name without its folder and extension.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -77,12 +76,10 @@ func (s Study) jobs(plan studyFile, dir string) ([]*job, error) {
 			set = append(set, setting.Key+"="+setting.Value)
 		}
 		var err error
-		if j.scenario, err = s.Scenario.With(set...); err == nil && j.repeat > 0 {
-			j.scenario, err = j.scenario.With(fmt.Sprint("seed=", j.scenario.checked.Seed+int64(j.repeat)))
-		}
-		if err != nil {
+		if j.scenario, err = s.Scenario.With(set...); err != nil {
 			return nil, err
 		}
+		j.scenario = j.scenario.Reseeded(j.repeat)
 		if j.dir = filepath.Join(dir, j.dir); dir == "" {
 			j.dir = ""
 		}

@@ -4,10 +4,13 @@ package config
 import (
 	"cmp"
 	"maps"
+	"net"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/tomlfile"
 	"github.com/loadgate/loadgate/lcg"
 )
 
@@ -19,28 +22,42 @@ const (
 	Auto    Datapath = "auto"
 	BPF     Datapath = "bpf"
 	NFQueue Datapath = "nfqueue"
+	Divert  Datapath = "divert"
 )
 
 // Validate checks the name.
-func (d Datapath) Validate() error { return setting.OneOf("datapath", d, Auto, BPF, NFQueue) }
+func (d Datapath) Validate() error { return setting.OneOf("datapath", d, Auto, BPF, NFQueue, Divert) }
 
 // Daemon holds the keys that every daemon takes.
 type Daemon struct {
 	// Socket is the control socket; empty means the default.
-	Socket   string   `toml:"socket,omitempty"`
+	Socket string `toml:"socket,omitempty"`
+	// Metrics is where Prometheus may ask, as host:port; empty means nowhere.
+	Metrics  string   `toml:"metrics,omitempty"`
 	Datapath Datapath `toml:"datapath"`
+	// ReplaceQdisc allows a link's rate limit to take the place of somebody else's qdisc.
+	ReplaceQdisc bool `toml:"replace_qdisc,omitempty"`
+}
+
+// File is any daemon's.
+type File interface {
+	tomlfile.Validator
+	Common() Daemon
 }
 
 // Links are keyed by interface name.
 type Links map[string]*Link
 
-// ControlSocket returns Socket.
-func (d *Daemon) ControlSocket() string { return d.Socket }
+// Common returns the part of any daemon's file that this is.
+func (d *Daemon) Common() Daemon { return *d }
 
 func (d *Daemon) validate() error {
 	d.Datapath = cmp.Or(d.Datapath, Auto)
+	_, port, _ := net.SplitHostPort(d.Metrics)
+	_, badPort := strconv.ParseUint(port, 10, 16)
 	return cmp.Or(
 		d.Datapath.Validate(),
+		setting.Require(d.Metrics == "" || badPort == nil, "metrics", "is %q; give an address with its port, such as \"127.0.0.1:9464\"", d.Metrics),
 		setting.Require(len(d.Socket) < 104, "socket", "is too long; a socket's path has at most 103 bytes"),
 	)
 }

@@ -6,7 +6,10 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"net"
+	"os"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -15,16 +18,26 @@ import (
 	"github.com/loadgate/loadgate/internal/control"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/intserv"
+	"github.com/loadgate/loadgate/internal/metrics"
 	"github.com/loadgate/loadgate/internal/policy"
+	"github.com/loadgate/loadgate/internal/setting"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/lcg"
 )
 
 type daemon struct {
-	role    string
-	log     *slog.Logger
+	role     string
+	common   config.Daemon
+	log      *slog.Logger
+	listener *control.Listener
+	scrapes  net.Listener
+	// used lists the interfaces that the file names, as they were at the start.
+	used    []net.Interface
+	legacy  *lcg.Legacy
 	closers []io.Closer // in the order that they were opened
 
+	mu       sync.Mutex // for stopped and links, once it serves
+	stopped  bool
 	links    []link
 	queues   datapath.Queues
 	path     datapath.Path // the same, but for a router
@@ -45,30 +58,93 @@ type link struct {
 	scheme string
 }
 
-// run calls start to install the daemon's parts, and serves until ctx ends.
-func run(ctx context.Context, role string, c config.Daemon, log *slog.Logger, start func(*daemon) error) (err error) {
-	d := &daemon{role: role, log: log}
-	listener, err := control.Listen(c.Socket)
+// Source is where a daemon's settings come from, and where its log goes.
+type Source[C config.File] struct {
+	// Load is called at the start, and for each of Reloads.
+	Load    func() (C, error)
+	Reloads <-chan os.Signal
+	Log     slog.Handler
+}
+
+// role is what sets the kinds of daemon apart.
+type role[C config.File] struct {
+	name string
+	// start installs the daemon's parts.
+	start func(d *daemon, c C) error
+	// change brings a new file into effect, or else changes nothing.
+	change func(d *daemon, from, to C) error
+}
+
+// run serves until ctx ends. If an interface is made anew, so is the daemon, which
+// keeps its reservations.
+func (r role[C]) run(ctx context.Context, source Source[C]) error {
+	c, err := source.Load()
 	if err != nil {
 		return err
 	}
-	defer listener.Close()
+	log := slog.New(newLimiter(source.Log))
+	var legacy *lcg.Legacy
+	for {
+		d := &daemon{role: r.name, common: c.Common(), log: log, legacy: legacy}
+		reload := func() error {
+			next, err := source.Load()
+			if err == nil {
+				err = r.change(d, c, next)
+			}
+			if err == nil {
+				c = next
+			}
+			return err
+		}
+		err := d.open(func() error { return r.start(d, c) })
+		if err == nil {
+			err = d.serve(ctx, source.Reloads, reload)
+		}
+		again := errors.Is(err, errReplaced)
+		if again {
+			if err = nil; d.gateway != nil {
+				legacy = d.gateway.Legacy()
+			}
+		}
+		if err = errors.Join(err, d.close()); err != nil || !again {
+			return err
+		}
+	}
+}
+
+func (d *daemon) open(start func() error) (err error) {
+	if d.listener, err = control.Listen(d.common.Socket); err != nil {
+		return err
+	}
 	lock, err := claimNamespace()
 	if err != nil {
 		return err
 	}
 	d.closers = append(d.closers, lock)
-	defer func() {
-		for _, closer := range slices.Backward(d.closers) {
-			err = errors.Join(err, closer.Close())
+	if d.common.Metrics != "" {
+		if d.scrapes, err = net.Listen("tcp", d.common.Metrics); err != nil {
+			return setting.Errorf("metrics", "%v; choose another address", err)
 		}
-	}()
-	if err := start(d); err != nil {
-		return err
 	}
+	return start()
+}
 
-	log.Info("running", "role", role, "datapath", d.pathName)
-	defer log.Info("stopping")
+func (d *daemon) close() (err error) {
+	for _, closer := range slices.Backward(d.closers) {
+		err = errors.Join(err, closer.Close())
+	}
+	if d.scrapes != nil {
+		_ = d.scrapes.Close() // serving it has, unless the start failed
+	}
+	if d.listener != nil {
+		d.listener.Close()
+	}
+	return err
+}
+
+func (d *daemon) serve(ctx context.Context, reloads <-chan os.Signal, reload func() error) error {
+	d.log.Info("running", "role", d.role, "datapath", d.pathName)
+	defer d.log.Info("stopping")
 	group, ctx := errgroup.WithContext(ctx)
 	if d.queues != nil {
 		group.Go(func() error { return d.queues.Run(ctx) })
@@ -79,8 +155,17 @@ func run(ctx context.Context, role string, c config.Daemon, log *slog.Logger, st
 	if d.marks != nil {
 		group.Go(func() error { d.relayMarks(ctx); return nil })
 	}
-	listener.Serve(ctx, d.status)
-	return group.Wait()
+	if d.scrapes != nil {
+		group.Go(func() error { return metrics.Serve(ctx, d.scrapes, d.status) })
+	}
+	group.Go(func() error { return d.watch(ctx, reloads, reload) })
+	d.listener.Serve(ctx, d.status)
+	err := group.Wait()
+	// Answers that are under way must not find the data path gone.
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.stopped = true
+	return err
 }
 
 func (d *daemon) relayMarks(ctx context.Context) {

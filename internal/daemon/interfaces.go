@@ -9,7 +9,7 @@ import (
 )
 
 // interfaces finds the interfaces that a key of the file names.
-func interfaces(key string, names []string) (found []net.Interface, err error) {
+func (d *daemon) interfaces(key string, names []string) (found []net.Interface, err error) {
 	all, err := net.Interfaces()
 	if err != nil {
 		return nil, err
@@ -23,7 +23,10 @@ func interfaces(key string, names []string) (found []net.Interface, err error) {
 		if i < 0 {
 			return nil, setting.Errorf(key, "this machine has no interface %q; it has %s", name, strings.Join(present, ", "))
 		}
-		found = append(found, all[i])
+		if found = append(found, all[i]); !slices.Contains(indexes(d.used), all[i].Index) {
+			d.used = append(d.used, all[i])
+			inspect(all[i], d.log)
+		}
 	}
 	return found, nil
 }

@@ -3,7 +3,6 @@ package daemon
 import (
 	"cmp"
 	"context"
-	"log/slog"
 	"maps"
 	"math/rand/v2"
 	"net"
@@ -12,6 +11,7 @@ import (
 	"slices"
 
 	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/internal/clock"
 	"github.com/loadgate/loadgate/internal/config"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/intserv"
@@ -23,83 +23,103 @@ import (
 )
 
 // RunNode runs an internal node until ctx ends.
-func RunNode(ctx context.Context, c *config.Node, log *slog.Logger) error {
-	return run(ctx, "node", c.Daemon, log, func(d *daemon) error {
-		return d.openDatapath(c.Datapath, c.Links, datapath.Plan{DSCP: c.DSCP})
-	})
+func RunNode(ctx context.Context, source Source[*config.Node]) error {
+	return role[*config.Node]{"node", (*daemon).startNode, (*daemon).changeNode}.run(ctx, source)
 }
 
 // RunGateway runs a gateway until ctx ends.
-func RunGateway(ctx context.Context, c *config.Gateway, log *slog.Logger) error {
-	edge, edgeErr := interfaces("edge", c.Edge)
-	core, coreErr := interfaces("core", c.Core)
-	if err := cmp.Or(edgeErr, coreErr); err != nil {
-		return err
-	}
-	return run(ctx, "gateway", c.Daemon, log, func(d *daemon) (err error) {
-		// UDP from the core could bring load reports from anywhere.
-		if err := d.openRSVP(c.RSVP, slices.Concat(edge, core), edge); err != nil {
-			return err
-		}
-		if c.Control.Termination.ByMarks() {
-			d.marks = make(chan datapath.Mark, 1<<14)
-		}
-		if err := d.openDatapath(c.Datapath, c.Links, datapath.Plan{Core: core, Control: c.Control, DSCP: c.Control.DSCP, Marks: d.marks}); err != nil {
-			return err
-		}
-		site := lcg.Site{
-			Edge: indexes(edge), Core: indexes(core), Links: map[int]engine.Link{}, Network: d.conn, Datapath: d.path.Gateway(), Rand: newRand(),
-			Policy: func(next engine.Admission) engine.Admission {
-				d.policy = &policy.Gate{Next: next}
-				return d.policy
-			},
-		}
-		for _, iface := range slices.Concat(edge, core) {
-			site.Links[iface.Index] = engine.Link{MTU: units.Size(iface.MTU), Rate: cmp.Or(c.Links[iface.Name], &config.Link{}).Rate}
-		}
-		if d.gateway, err = lcg.New(c.Control, site); err != nil {
-			return err
-		}
-		return d.drive(d.gateway, c.Policy)
-	})
+func RunGateway(ctx context.Context, source Source[*config.Gateway]) error {
+	return role[*config.Gateway]{"gateway", (*daemon).startGateway, (*daemon).changeGateway}.run(ctx, source)
 }
 
 // RunRouter runs an IntServ router until ctx ends.
-func RunRouter(ctx context.Context, c *config.Router, log *slog.Logger) error {
-	all, err := interfaces("link", slices.Sorted(maps.Keys(c.Links)))
+func RunRouter(ctx context.Context, source Source[*config.Router]) error {
+	return role[*config.Router]{"router", (*daemon).startRouter, (*daemon).changeRouter}.run(ctx, source)
+}
+
+func (d *daemon) startNode(c *config.Node) error {
+	err := d.openDatapath(c.Links, datapath.Plan{DSCP: c.DSCP})
+	// A node may also limit a host's own traffic.
+	if off := checkForwarding(d.used); off != nil {
+		d.log.Warn("only this machine's own packets will be marked", "cause", off)
+	}
+	return err
+}
+
+func (d *daemon) startGateway(c *config.Gateway) (err error) {
+	edge, edgeErr := d.interfaces("edge", c.Edge)
+	core, coreErr := d.interfaces("core", c.Core)
+	if err := cmp.Or(edgeErr, coreErr); err != nil {
+		return err
+	}
+	// UDP from the core could bring load reports from anywhere.
+	if err := d.openRSVP(c.RSVP, slices.Concat(edge, core), edge); err != nil {
+		return err
+	}
+	if c.Control.Termination.ByMarks() {
+		d.marks = make(chan datapath.Mark, 1<<14)
+	}
+	if d.legacy == nil {
+		if d.legacy, err = findLegacy(); err != nil {
+			d.log.Warn("the last gateway's flows must be admitted again", "cause", err)
+		}
+	}
+	if err := d.openDatapath(c.Links, datapath.Plan{Core: core, Control: c.Control, Legacy: d.legacy, DSCP: c.Control.DSCP, Marks: d.marks}); err != nil {
+		return err
+	}
+	site := lcg.Site{
+		Edge: indexes(edge), Core: indexes(core), Links: map[int]engine.Link{}, Network: d.conn, Datapath: d.path.Gateway(), Rand: newRand(),
+		Policy: func(next engine.Admission) engine.Admission {
+			d.policy = &policy.Gate{Next: next}
+			return d.policy
+		},
+	}
+	for _, iface := range slices.Concat(edge, core) {
+		site.Links[iface.Index] = engine.Link{MTU: units.Size(iface.MTU), Rate: cmp.Or(c.Links[iface.Name], &config.Link{}).Rate}
+	}
+	if d.gateway, err = lcg.New(c.Control, site); err != nil {
+		return err
+	}
+	if d.legacy != nil {
+		d.log.Info("taking over", "reserved", len(d.legacy.Booked), "watched", len(d.legacy.Watched))
+		d.gateway.Inherit(clock.Now(), d.legacy)
+	}
+	return d.drive(d.gateway, c.Policy)
+}
+
+func (d *daemon) startRouter(c *config.Router) error {
+	all, err := d.interfaces("link", slices.Sorted(maps.Keys(c.Links)))
 	if err != nil {
 		return err
 	}
-	return run(ctx, "router", c.Daemon, log, func(d *daemon) error {
-		if err := d.openRSVP(c.RSVP, all, all); err != nil {
+	if err := d.openRSVP(c.RSVP, all, all); err != nil {
+		return err
+	}
+	links := map[int]*intserv.Link{}
+	for _, iface := range all {
+		l := c.Links[iface.Name]
+		links[iface.Index] = &intserv.Link{
+			Link: engine.Link{Rate: l.Rate, MTU: units.Size(iface.MTU)}, Reservable: units.Rate(c.Reservable * float64(l.Rate)),
+		}
+		if l.Rate > 0 && c.Scheduler == config.HTB {
+			d.links = append(d.links, link{datapath.Link{Interface: iface, Link: aqm.Link(*l), Replace: c.ReplaceQdisc}, string(config.HTB)})
+		}
+	}
+	if d.pathName = string(c.Scheduler); len(d.links) > 0 {
+		queues, schedulers, err := openHTB(d.planned())
+		if err != nil {
 			return err
 		}
-		links := map[int]*intserv.Link{}
-		for _, iface := range all {
-			l := c.Links[iface.Name]
-			links[iface.Index] = &intserv.Link{
-				Link: engine.Link{Rate: l.Rate, MTU: units.Size(iface.MTU)}, Reservable: units.Rate(c.Reservable * float64(l.Rate)),
-			}
-			if l.Rate > 0 && c.Scheduler == config.HTB {
-				d.links = append(d.links, link{datapath.Link{Interface: iface, Link: aqm.Link(*l)}, string(config.HTB)})
-			}
+		d.queues, d.closers = queues, append(d.closers, queues)
+		for i, l := range d.links {
+			links[l.Interface.Index].Scheduler = schedulers[i]
 		}
-		if d.pathName = string(c.Scheduler); len(d.links) > 0 {
-			queues, schedulers, err := openHTB(d.planned())
-			if err != nil {
-				return err
-			}
-			d.queues, d.closers = queues, append(d.closers, queues)
-			for i, l := range d.links {
-				links[l.Interface.Index].Scheduler = schedulers[i]
-			}
-		}
-		d.router = intserv.New(intserv.Config{
-			Network: d.conn, Rand: newRand(), Links: links, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
-		})
-		d.policy = &d.router.Policy
-		return d.drive(d.router, c.Policy)
+	}
+	d.router = intserv.New(intserv.Config{
+		Network: d.conn, Rand: newRand(), Links: links, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
 	})
+	d.policy = &d.router.Policy
+	return d.drive(d.router, c.Policy)
 }
 
 func newRand() *rand.Rand { return rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())) }
@@ -111,8 +131,8 @@ func (d *daemon) planned() (links []datapath.Link) {
 	return links
 }
 
-func (d *daemon) openDatapath(choice config.Datapath, links config.Links, plan datapath.Plan) error {
-	found, err := interfaces("link", slices.Sorted(maps.Keys(links)))
+func (d *daemon) openDatapath(links config.Links, plan datapath.Plan) error {
+	found, err := d.interfaces("link", slices.Sorted(maps.Keys(links)))
 	if err != nil {
 		return err
 	}
@@ -122,10 +142,10 @@ func (d *daemon) openDatapath(choice config.Datapath, links config.Links, plan d
 		if err != nil {
 			return err
 		}
-		d.links = append(d.links, link{datapath.Link{Interface: iface, Link: l.Shape(), Marker: marker}, l.Scheme()})
+		d.links = append(d.links, link{datapath.Link{Interface: iface, Link: l.Shape(), Marker: marker, Replace: d.common.ReplaceQdisc}, l.Scheme()})
 	}
 	plan.Links, plan.Log = d.planned(), d.log
-	path, chosen, err := openDatapath(choice, plan)
+	path, chosen, err := openDatapath(d.common.Datapath, plan)
 	if err == nil {
 		d.queues, d.path, d.pathName, d.closers = path, path, string(chosen), append(d.closers, path)
 	}

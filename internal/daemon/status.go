@@ -13,6 +13,11 @@ import (
 
 func (d *daemon) status(r control.Request) control.Status {
 	s := control.Status{Role: d.role, Datapath: d.pathName, Uptime: clock.Now()}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.stopped {
+		return s
+	}
 	if r.Queues {
 		s.Queues = d.queueStates(r.ResetPeaks)
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net"
 
 	"github.com/loadgate/loadgate/internal/config"
@@ -12,6 +13,7 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath/htb"
 	"github.com/loadgate/loadgate/internal/datapath/nfqueue"
 	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/internal/setting"
 )
 
 // claimNamespace keeps a second daemon from disturbing the first one's rules,
@@ -26,6 +28,9 @@ func claimNamespace() (io.Closer, error) {
 }
 
 func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, config.Datapath, error) {
+	if choice == config.Divert {
+		return nil, choice, setting.Errorf("datapath", "is \"divert\", which is for FreeBSD; use \"auto\"")
+	}
 	if choice != config.NFQueue {
 		path, err := bpf.Open(plan)
 		if choice == config.BPF || !errors.Is(err, bpf.ErrUnavailable) {
@@ -40,7 +45,17 @@ func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, co
 	return path, config.NFQueue, err
 }
 
-var openHTB = htb.Open
+var openHTB, findLegacy = htb.Open, bpf.Legacy
+
+// inspect warns of what would spoil the figures.
+func inspect(iface net.Interface, log *slog.Logger) {
+	if iface.Flags&net.FlagUp == 0 {
+		log.Warn("an interface is down", "interface", iface.Name, "fix", "ip link set "+iface.Name+" up")
+	}
+	if netdev.Merges(iface.Name) {
+		log.Warn("an interface merges packets, which are then policed and marked in bursts", "interface", iface.Name, "fix", "ethtool -K "+iface.Name+" gro off lro off")
+	}
+}
 
 // checkForwarding matters more than it seems: the kernel hands over a Path in
 // transit only if it would have forwarded it.

@@ -6,22 +6,21 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net"
 	"runtime"
 
-	"github.com/loadgate/loadgate/internal/config"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/intserv"
+	"github.com/loadgate/loadgate/lcg"
 )
 
 func claimNamespace() (io.Closer, error) { return io.NopCloser(nil), nil }
-
-func openDatapath(config.Datapath, datapath.Plan) (datapath.Path, config.Datapath, error) {
-	return nil, "", fmt.Errorf("a data path on %s: %w", runtime.GOOS, errors.ErrUnsupported)
-}
 
 func openHTB([]datapath.Link) (datapath.Queues, []intserv.Scheduler, error) {
 	return nil, nil, fmt.Errorf("HTB on %s: %w; set scheduler = \"none\"", runtime.GOOS, errors.ErrUnsupported)
 }
 
-func checkForwarding([]net.Interface) error { return nil }
+func findLegacy() (*lcg.Legacy, error) { return nil, nil }
+
+func inspect(net.Interface, *slog.Logger) {}

@@ -20,7 +20,9 @@ type Plan struct {
 	// An internal node has neither.
 	Core    []net.Interface
 	Control lcg.Config
-	Links   []Link
+	// Legacy, if set, is installed before the first packet.
+	Legacy *lcg.Legacy
+	Links  []Link
 	// DSCP, if set, is the only class that markers take as reserved.
 	DSCP *uint8
 	// Marks, if set, is told of the watched flows' packets with CE, as far as it has room.
@@ -39,6 +41,8 @@ type Link struct {
 	Interface net.Interface
 	aqm.Link
 	Marker aqm.Marker
+	// Replace allows the removal of somebody else's qdisc.
+	Replace bool
 }
 
 // Queues are the links of a data path that has been installed. Queue and Lost

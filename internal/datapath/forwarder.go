@@ -42,6 +42,7 @@ type Forwarder struct {
 // NewForwarder returns a forwarder with empty tables and queues.
 func NewForwarder(plan Plan, rng *rand.Rand) *Forwarder {
 	f := &Forwarder{table: lcg.NewTable(plan.Control), dscp: plan.DSCP, marks: plan.Marks}
+	plan.Legacy.Install(clock.Now(), f.table)
 	for _, iface := range plan.Core {
 		f.core = append(f.core, iface.Index)
 	}

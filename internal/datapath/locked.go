@@ -77,3 +77,8 @@ func (t lockedTable) Sample(now time.Duration, peer netip.Addr) lcg.Sample {
 	defer t.lock().Unlock()
 	return t.table.Sample(now, peer)
 }
+
+func (t lockedTable) Len() int {
+	defer t.lock().Unlock()
+	return t.table.Len()
+}

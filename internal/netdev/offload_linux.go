@@ -21,6 +21,14 @@ func DisableOffloads(name string) error {
 	return nil
 }
 
+// Merges reports whether an interface joins the packets that it receives into larger ones.
+func Merges(name string) bool {
+	const largeReceive = 1 << 15 // ETH_FLAG_LRO
+	generic, _ := ethtool(name, unix.ETHTOOL_GGRO, 0)
+	flags, _ := ethtool(name, unix.ETHTOOL_GFLAGS, 0)
+	return generic != 0 || flags&largeReceive != 0
+}
+
 func ethtool(name string, command, value uint32) (uint32, error) {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {

@@ -55,30 +55,36 @@ type ShaperStats struct {
 }
 
 // NewShaper limits an interface to the link's rate. It replaces the kernel's
-// default qdisc or one that loadgate left behind, but no other.
-func NewShaper(iface net.Interface, link aqm.Link) (*Shaper, error) {
+// default qdisc or one that loadgate left behind, and any other only if told to.
+func NewShaper(iface net.Interface, link aqm.Link, replace bool) (*Shaper, error) {
 	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
 	s := &Shaper{iface: iface, conn: conn}
-	if err := s.install(link); err != nil {
+	if err := s.install(link, replace); err != nil {
 		_ = conn.Close()
 		return nil, fmt.Errorf("limit the rate of %s: %w", iface.Name, err)
 	}
 	return s, nil
 }
 
-func (s *Shaper) install(link aqm.Link) error {
-	switch root, err := s.root(); {
-	case err != nil:
-		return err
+func (s *Shaper) install(link aqm.Link, replace bool) error {
+	root, err := s.root()
+	switch {
+	case err != nil, root.handle == 0:
 	case root.handle == ownHandle:
-		if err := s.remove(); err != nil {
-			return err
+		// A plain one stays, with the packets that wait in it.
+		if child, _ := s.qdiscAt(ownHandle | 1); child.handle != 0 {
+			err = s.remove(ownHandle)
 		}
-	case root.handle != 0:
-		return fmt.Errorf("it has a %s qdisc that loadgate did not make; remove it with \"tc qdisc del dev %s root\"", root.kind, s.iface.Name)
+	case replace:
+		err = s.remove(root.handle)
+	default:
+		err = fmt.Errorf("it has a %s qdisc that loadgate did not make; remove it with \"tc qdisc del dev %s root\", or set replace_qdisc = true", root.kind, s.iface.Name)
+	}
+	if err != nil {
+		return err
 	}
 	return s.Change(link)
 }
@@ -190,8 +196,8 @@ func (s *Shaper) Stats() (ShaperStats, error) {
 	return root.stats, nil
 }
 
-func (s *Shaper) remove() error {
-	_, err := s.execute(unix.RTM_DELQDISC, netlink.Acknowledge, ownRoot, nil)
+func (s *Shaper) remove(handle uint32) error {
+	_, err := s.execute(unix.RTM_DELQDISC, netlink.Acknowledge, tcmsg{handle: handle, parent: rootParent}, nil)
 	return err
 }
 
@@ -201,7 +207,7 @@ func (s *Shaper) Close() error {
 	if root, err := s.root(); err != nil || root.handle != ownHandle {
 		return nil // gone with its interface, or replaced
 	}
-	if err := s.remove(); err != nil {
+	if err := s.remove(ownHandle); err != nil {
 		return fmt.Errorf("remove the rate limit of %s: %w", s.iface.Name, err)
 	}
 	return nil

@@ -60,6 +60,11 @@ type Counters struct {
 	Unsent    uint64 `json:"unsent"`
 }
 
+// Rejected sums the messages that were their sender's fault.
+func (c Counters) Rejected() uint64 {
+	return c.Malformed + c.TooFast + c.Unsigned + c.WrongKey + c.Replayed
+}
+
 // Open opens the sockets. Without the privilege for raw ones, the error wraps os.ErrPermission.
 func Open(options Options) (c *Conn, err error) {
 	c = &Conn{options: options, screen: newScreen(options.Keys)}

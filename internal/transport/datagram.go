@@ -14,6 +14,26 @@ type datagram struct {
 	engine.Packet
 	// udpFrom is set if it came by UDP.
 	udpFrom netip.AddrPort
+	// seized is the IPv4 packet, on a system that hands over all RSVP in transit,
+	// and not only that with Router Alert.
+	seized []byte
+}
+
+// passing returns a packet that was seized only by accident, ready to go on. It
+// has nothing left to send if its time to live is over.
+func (d *datagram) passing(route func(netip.Addr) (engine.Route, bool)) (packet []byte, passes bool) {
+	const plainHeader, ttlAt = 0x45, 8
+	if len(d.seized) < 20 || d.seized[0] != plainHeader {
+		return nil, false
+	}
+	if r, found := route(d.Dst); !found || r.Local {
+		return nil, false
+	}
+	if d.TTL <= 1 {
+		return nil, true
+	}
+	d.seized[ttlAt]--
+	return d.seized, true
 }
 
 // fromIP reads a packet with its IP header.

@@ -41,6 +41,12 @@ func (c *Conn) Reconfigure(keys *integrity.File, maxRate int) {
 // admit parses a datagram, and reports whether the state machine should have it.
 // The others are only counted, since RSVP does not answer them (RFC 2205 Appendix B).
 func (c *Conn) admit(now time.Duration, d *datagram) bool {
+	if packet, passes := d.passing(c.routes.get); passes {
+		if packet != nil {
+			c.raw.write(packet, d.Dst)
+		}
+		return false
+	}
 	if d.Message = &c.received; c.received.UnmarshalBinary(d.Raw) != nil {
 		c.counters.Malformed++
 		return false

@@ -206,7 +206,7 @@ func (e *Engine) accept(now time.Duration, m *message, in *incoming, from *hop) 
 		from.unindex(in)
 	}
 	e.setHop(now, from, m.from)
-	in.id, in.lifetime = m.id, lifetime(m.refresh)
+	in.id, in.lifetime = m.id, Lifetime(m.refresh)
 	in.renew(e, now)
 }
 

@@ -57,5 +57,5 @@ func (e *Engine) scheduleRefresh(now time.Duration, t *timer) {
 	e.timers.Set(t, now+r/2+time.Duration(e.config.Rand.Int64N(int64(r)+1)))
 }
 
-// lifetime is (K + 0.5) * 1.5 * R with K = 3, for the neighbour's R (§3.7).
-func lifetime(refresh time.Duration) time.Duration { return refresh / 4 * 21 }
+// Lifetime is (K + 0.5) * 1.5 * R with K = 3, for the neighbour's R (§3.7).
+func Lifetime(refresh time.Duration) time.Duration { return refresh / 4 * 21 }

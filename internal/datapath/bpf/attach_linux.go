@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf"
@@ -39,6 +40,27 @@ func (a *attachment) replace(next *ebpf.Program) error {
 	return err
 }
 
+// succeed takes the place of a dead daemon's like program, if there is one, and returns the others.
+func (a attachment) succeed(stale []attachment) ([]attachment, error) {
+	i := slices.IndexFunc(stale, func(old attachment) bool {
+		return old.iface.Index == a.iface.Index && old.hook == a.hook && nameOf(old.program) == nameOf(a.program)
+	})
+	if i < 0 {
+		return stale, a.attach()
+	}
+	old := stale[i]
+	defer old.program.Close()
+	return slices.Delete(stale, i, i+1), old.replace(a.program)
+}
+
+func nameOf(program *ebpf.Program) string {
+	info, err := program.Info()
+	if err != nil {
+		return ""
+	}
+	return info.Name
+}
+
 func (a attachment) detach() error {
 	return link.RawDetachProgram(link.RawDetachProgramOptions{Target: a.iface.Index, Attach: a.hook, Program: a.program})
 }
@@ -68,7 +90,7 @@ func openOwn(id ebpf.ProgramID) *ebpf.Program {
 	if err != nil {
 		return nil
 	}
-	if info, err := program.Info(); err != nil || !strings.HasPrefix(info.Name, ownPrefix) {
+	if !strings.HasPrefix(nameOf(program), ownPrefix) {
 		_ = program.Close()
 		return nil
 	}

@@ -47,20 +47,21 @@ func (p *path) install(plan datapath.Plan) error {
 		return err
 	}
 	for i, link := range plan.Links {
-		if p.queues[i].shaper, err = netdev.NewShaper(link.Interface, link.Link); err != nil {
+		if p.queues[i].shaper, err = netdev.NewShaper(link.Interface, link.Link, link.Replace); err != nil {
 			return err
 		}
 	}
-	if err := Sweep(); err != nil {
-		return err
+	if p.table != nil {
+		plan.Legacy.Install(0, p.table)
 	}
+	stale := attached()
 	for _, a := range slices.Backward(wanted) {
-		if err := a.attach(); err != nil {
-			return err
+		if stale, err = a.succeed(stale); err != nil {
+			break
 		}
 		p.attached = append(p.attached, a)
 	}
-	return nil
+	return errors.Join(err, discard(stale))
 }
 
 // load returns the programs in the order that they are to run in.

@@ -129,6 +129,7 @@ type gatewayTuning struct {
 	ScaleQ16 uint32
 	GainQ31  uint32
 	Excess   uint64
+	Address  [16]uint8
 }
 
 // Names of all BPF objects in the ELF.

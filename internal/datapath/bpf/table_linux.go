@@ -101,7 +101,7 @@ func (t *table) AddPeer(peer netip.Addr) error {
 		return rsvp.ErrTableFull
 	}
 	t.peers[peer], t.addrs[index] = index, peer
-	t.tunings[index].Excess = 0
+	t.tunings[index].Excess, t.tunings[index].Address = 0, peer.As16()
 	t.Tune(peer, lcg.Tuning{Scale: 1, Gain: 1})
 	return t.Peers.Update(index, &gatewayPeer{}, ebpf.UpdateLock)
 }
@@ -211,3 +211,5 @@ func (t *table) Sample(_ time.Duration, peer netip.Addr) lcg.Sample {
 		Volumes: pcn.Volumes{NotMarked: volume(pcn.NotMarked), ThresholdMarked: volume(pcn.ThresholdMarked), ExcessMarked: volume(pcn.ExcessMarked)},
 	}
 }
+
+func (t *table) Len() int { return int(t.flows.pool.used) - len(t.flows.pool.free) }

@@ -58,7 +58,7 @@ func Open(plan []datapath.Link) (datapath.Queues, []intserv.Scheduler, error) {
 	var all links
 	var schedulers []intserv.Scheduler
 	for _, planned := range plan {
-		shaper, err := netdev.NewShaper(planned.Interface, planned.Link)
+		shaper, err := netdev.NewShaper(planned.Interface, planned.Link, planned.Replace)
 		if err == nil {
 			l := &link{shaper: shaper, filters: map[rsvp.Flow]filter{}}
 			all, schedulers, err = append(all, l), append(schedulers, l), shaper.InstallHTB(planned.Link)

@@ -51,7 +51,7 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 	}
 	p := &path{Forwarder: datapath.NewForwarder(plan, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))), log: plan.Log, socket: socket}
 	for _, link := range plan.Links {
-		s, err := netdev.NewShaper(link.Interface, link.Link)
+		s, err := netdev.NewShaper(link.Interface, link.Link, link.Replace)
 		if err != nil {
 			return nil, errors.Join(err, p.Close())
 		}

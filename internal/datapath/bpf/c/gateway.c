@@ -32,10 +32,11 @@ struct peer {
 	struct precongestion precongestion;
 };
 
-// The daemon writes the first two and reads the last.
+// The daemon reads the excess, and writes the rest.
 struct tuning {
 	u32 scale_q16, gain_q31; // the scale is below 2^24
 	u64 excess;
+	u8 address[16]; // of the peer, for the daemon that takes over
 };
 
 struct mark {

@@ -1,0 +1,32 @@
+package daemon
+
+import (
+	"errors"
+	"net"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/internal/config"
+	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/datapath/divert"
+	"github.com/loadgate/loadgate/internal/setting"
+)
+
+func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, config.Datapath, error) {
+	if err := setting.OneOf("datapath", choice, config.Auto, config.Divert); err != nil {
+		return nil, choice, err
+	}
+	socket, err := divert.Bind()
+	if err != nil {
+		return nil, choice, err
+	}
+	path, err := divert.Open(plan, socket, divert.IPFW)
+	return path, config.Divert, err
+}
+
+func checkForwarding([]net.Interface) error {
+	if on, err := unix.SysctlUint32("net.inet.ip.forwarding"); err == nil && on == 0 {
+		return errors.New("IP forwarding is off; turn it on with \"sysctl net.inet.ip.forwarding=1\"")
+	}
+	return nil
+}

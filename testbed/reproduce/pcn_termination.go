@@ -1,0 +1,227 @@
+package reproduce
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/loadgate/loadgate/testbed"
+	"github.com/loadgate/loadgate/testbed/internal/report"
+	"github.com/loadgate/loadgate/testbed/internal/result"
+	"github.com/loadgate/loadgate/units"
+)
+
+func pcnTermination() paper {
+	return paper{
+		name: "pcn-termination",
+		citation: "Menth and Lehrieder, \"PCN-Based Marked Flow Termination\". The flows are reserved through RSVP, and ended by the gateways' own code. " +
+			"Its MFT-MFR, MFT-IF and MFT-IEA are the methods mfr, flow and aggregate.",
+		real: []func(*experiment){linkFailure, multipath},
+		simulated: []func(*experiment){
+			aggressiveness, table2, table3, table4,
+			trafficKinds, terminationDelays, overloads, packetLoss, fairness, priorities, endToEnd,
+		},
+	}
+}
+
+var markedMethods = []string{"mfr", "flow", "aggregate"}
+
+// kind is so many flows, over all ingresses.
+type kind struct {
+	name   string
+	count  int
+	rate   units.Rate
+	packet units.Size
+	keys   string
+}
+
+// overload is a setting of the scenario pcn-termination.
+type overload struct {
+	method     string
+	alpha      float64
+	aggregates int
+	kinds      []kind
+	seconds    float64
+}
+
+var homogeneous = []kind{{name: "voice", count: 200, rate: 80 * units.Kbit, packet: 200}}
+
+// standard is the paper's default, which has ten aggregates where they matter.
+func standard(method string) overload {
+	o := overload{method: method, alpha: 1, aggregates: 1, kinds: homogeneous, seconds: 4}
+	if method == "aggregate" {
+		o.aggregates = 10
+	}
+	return o
+}
+
+// mix is Table 1. The flows differ in their packets' size, or else in their gaps.
+func mix(t float64, bySize bool) (kinds []kind) {
+	for _, k := range []kind{
+		{name: "voice", count: int(160 * t), rate: 20 * units.Kbit}, {name: "medium", count: int(200 * (1 - t)), rate: 80 * units.Kbit}, {name: "high", count: int(40 * t), rate: 320 * units.Kbit},
+	} {
+		if k.packet = 200; bySize {
+			k.packet = units.Size(k.rate / 400)
+		}
+		if k.count > 0 {
+			kinds = append(kinds, k)
+		}
+	}
+	kinds[0].name = "voice" // which replaces the scenario's own class
+	return kinds
+}
+
+// decay is runs of an overload.
+type decay struct {
+	runs
+	kinds []kind
+}
+
+func (e *experiment) overload(seeds int, o overload, set ...string) decay {
+	keys := ingresses(o.aggregates, func(i int, host string) (classes []string) {
+		for _, k := range o.kinds {
+			classes = append(classes, class(k.name, i, host, `count = %d, rate = "%dbit", packet = %d, jitter = "1ms"%s`, k.count/o.aggregates, k.rate, k.packet, k.keys))
+		}
+		return classes
+	})
+	alpha := fmt.Sprintf("aggressiveness=%.2f", o.alpha)
+	keys = append(keys, "variant="+o.method, "control."+alpha, "link.metered.aqm."+alpha, fmt.Sprintf("duration=%gs & control.window=16", o.seconds))
+	return decay{e.run(seeds*pick(e, 1, 5), "pcn-termination", append(keys, set...)...), o.kinds}
+}
+
+// rate returns the times since the flows began, and the Mbit/s that those of some kinds then send.
+func rate(r *testbed.Result, kinds []kind) (times, mbits []float64) {
+	times = r.Series.Values(result.Time)
+	mbits = make([]float64, len(times))
+	for _, class := range r.Run.Layout.Classes {
+		for _, k := range kinds {
+			if strings.HasPrefix(class.Name, k.name) {
+				mbits = samples(mbits).minus(samples(r.Series.Values("traffic", class.Name, "sessions")).times(-float64(k.rate) / 1e6))
+			}
+		}
+	}
+	began := r.Summary.Traffic["voice"].Setup.Mean / 1000
+	first := slices.Index(mbits, slices.Max(mbits))
+	return samples(times).with(times, func(t, _ float64) float64 { return result.Round(t - began) })[first:], mbits[first:]
+}
+
+func (d decay) final() samples {
+	return d.each(func(r *testbed.Result) float64 {
+		_, mbits := rate(r, d.kinds)
+		return last(mbits)
+	})
+}
+
+// cleared is the time until the rate is down to a limit.
+func (d decay) cleared(limit float64) samples {
+	return d.each(func(r *testbed.Result) float64 {
+		times, mbits := rate(r, d.kinds)
+		i := slices.IndexFunc(mbits, func(x float64) bool { return x <= limit+1e-9 })
+		if i < 1 {
+			return math.NaN()
+		}
+		return times[i] - (times[i]-times[i-1])*(limit-mbits[i])/(mbits[i-1]-mbits[i])
+	})
+}
+
+// line is the mean rate over the runs.
+func (d decay) line(label string) report.Line {
+	line := report.Line{Label: label}
+	for i, r := range d.runs {
+		times, mbits := rate(r, d.kinds)
+		if i == 0 {
+			line.X, line.Y = times, make([]float64, len(mbits))
+		}
+		line.Y = samples(line.Y).minus(samples(mbits).times(-1 / float64(len(d.runs))))
+	}
+	return line
+}
+
+func (d decay) ended(name string) samples {
+	return d.total(terminated, name).over(d.total(admitted, name))
+}
+
+func (e *experiment) plotDecay(title string, lines ...report.Line) {
+	e.plot(overTime(title, "rate sent (Mbit/s)", append(lines, guide("supportable", 8, 0, 4))...))
+}
+
+func aggressiveness(e *experiment) {
+	e.Title = "Aggressiveness (5.1.5)"
+	for _, method := range markedMethods {
+		var lines []report.Line
+		for _, c := range []struct {
+			alpha, seconds float64
+			time           Statement
+			cleared, final Range
+		}{
+			{0.25, 9, "slower for a lower alpha", near(3.6, 0.3), atLeast(7.9)},
+			{0.5, 6, "1.7", near(1.7, 0.2), atLeast(7.9)},
+			{1, 4, "faster for a higher alpha", near(0.9, 0.15), atLeast(7.75)},
+			{alpha: 2, seconds: 2, final: near(6.7, 0.3)},
+			{alpha: 4, seconds: 2, final: between(3.8, 4.9)},
+		} {
+			o := standard(method)
+			o.alpha, o.seconds = c.alpha, c.seconds
+			d, setting, words := e.overload(100, o), fmt.Sprintf("%s at alpha %g", method, c.alpha), Statement("overtermination that grows with alpha")
+			if c.alpha <= 1 {
+				e.claim("Time until the overload is down to 10%, "+setting+" (s)", c.time, d.cleared(8.8), c.cleared)
+				words = "no overtermination"
+			}
+			e.claim("Rate left of 8 Mbit/s, "+setting, words, d.final(), c.final)
+			lines = append(lines, d.line(fmt.Sprint("alpha ", c.alpha)))
+		}
+		e.plotDecay("Figure 3, "+method, lines...)
+	}
+}
+
+// probabilities judges a table whose rows are the mixes 0, 0.5 and 1.
+func (e *experiment) probabilities(title string, o overload, bySize bool, margin float64, published [3][]float64, set ...string) (rows []decay) {
+	for i, t := range []float64{0, 0.5, 1} {
+		o.kinds = mix(t, bySize)
+		d := e.overload(200, o, set...)
+		for j, k := range o.kinds {
+			e.claim(fmt.Sprintf("%s: share ended of the flows of %v, in mix %g", title, k.rate, t), figure(published[i][j]), d.ended(k.name), near(published[i][j], margin))
+		}
+		rows = append(rows, d)
+	}
+	return rows
+}
+
+func table2(e *experiment) {
+	e.Title = "Mixed traffic (5.1.7 and 5.1.8)"
+	o := standard("mfr")
+	e.probabilities("Table 2, by size", o, true, 0.03, [3][]float64{{0.501}, {0.023, 0.247, 0.942}, {0.006, 0.625}}, "link.metered.aqm.size_independent=false")
+	o.kinds = mix(0.5, true)
+	fair := e.overload(100, o)
+	e.claim("5.1.7: marking that ignores size ends all sizes alike (span of their shares)", "the same", span(fair.ended("voice"), fair.ended("medium"), fair.ended("high")), atMost(0.1))
+	o.alpha, o.seconds = 0.5, 6
+	rows := e.probabilities("Table 2, by gap", o, false, 0.04, [3][]float64{{0.494}, {0.119, 0.348, 0.792}, {0.077, 0.630}})
+	e.plotDecay("Figure 4, mfr with mixed gaps", rows[0].line("mix 0"), rows[1].line("mix 0.5"), rows[2].line("mix 1"))
+}
+
+func table3(e *experiment) {
+	e.probabilities("Table 3", standard("aggregate"), false, 0.03, [3][]float64{{0.507}, {0.096, 0.317, 0.861}, {0.060, 0.647}})
+}
+
+func table4(e *experiment) {
+	o := standard("aggregate")
+	o.kinds = []kind{{name: "voice", count: 200, rate: 40 * units.Kbit, packet: 200}, {name: "high", count: 50, rate: 160 * units.Kbit, packet: 200}}
+	for _, row := range []struct {
+		aggregates int
+		published  [3][2]float64
+	}{
+		{1, [3][2]float64{{0.286, 0.721}, {0.037, 1}, {0.987, 0.067}}},
+		{10, [3][2]float64{{0.275, 0.741}, {0.029, 0.986}, {0.962, 0.132}}},
+		{50, [3][2]float64{{0.186, 0.827}, {0.047, 0.929}, {0.809, 0.379}}},
+	} {
+		for i, order := range []string{"any", "large-first", "small-first"} {
+			o.aggregates = row.aggregates
+			d := e.overload(200, o, "control.termination_order="+order)
+			for j, k := range o.kinds {
+				want := row.published[i][j]
+				e.claim(fmt.Sprintf("Table 4: share ended of the flows of %v, order %s, %d flows in each aggregate", k.rate, order, 250/o.aggregates), figure(want), d.ended(k.name), near(want, 0.03))
+			}
+		}
+	}
+}
