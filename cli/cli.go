@@ -14,6 +14,7 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/cobra/doc"
 
 	"github.com/loadgate/loadgate/internal/setting"
 	"github.com/loadgate/loadgate/internal/version"
@@ -78,8 +79,18 @@ Start with "loadgate demo".`,
 		SilenceUsage:  true,
 	}
 	root.AddCommand(demoCommand(), labCommand(), gatewayCommand(), nodeCommand(), routerCommand(), sendCommand(), receiveCommand(),
-		probeCommand(), reflectCommand(), showCommand(), checkCommand(), decodeCommand(), versionCommand())
+		probeCommand(), reflectCommand(), showCommand(), checkCommand(), decodeCommand(), versionCommand(), manualCommand())
 	return root
+}
+
+func manualCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "manual FOLDER", Short: "Write the manual pages", Hidden: true, Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			cmd.Root().DisableAutoGenTag = true
+			return doc.GenManTree(cmd.Root(), &doc.GenManHeader{Section: "1", Source: "loadgate " + version.String()}, args[0])
+		},
+	}
 }
 
 // group returns a command that only holds others.

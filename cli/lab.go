@@ -19,7 +19,7 @@ func labCommand() *cobra.Command {
 		Use: "worker", Hidden: true, Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error { return testbed.Worker(args[0]) },
 	}
-	return group("lab", "Run experiments, and report on them", listCommand(), runCommand(), reportCommand(), reproduceCommand(), worker)
+	return group("lab", "Run experiments, and report on them", listCommand(), runCommand(), reportCommand(), reproduceCommand(), exportCommand(), worker)
 }
 
 // labFlags are those of "lab run" and "demo".
@@ -33,7 +33,8 @@ type labFlags struct {
 func (f *labFlags) addTo(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringVar((*string)(&f.options.Engine), "engine", "auto", "what runs the scenario: auto, netns or sim")
+	flags.StringVar((*string)(&f.options.Engine), "engine", "auto", "what runs the scenario: auto, netns, sim or boxes")
+	flags.StringVar(&f.options.Inventory, "inventory", "", "the Ansible inventory `file` of the boxes")
 	flags.StringVar(&f.options.Datapath, "datapath", "auto", "what handles real packets: auto, bpf or nfqueue")
 	flags.StringArrayVar(&f.set, "set", nil, "change a key, as in control.threshold=0.9 (`KEY=VALUE`; repeatable)")
 	flags.StringArrayVar(&f.sweeps, "sweep", nil, "run once for each value (`KEY=A,B,C`; several give every combination)")

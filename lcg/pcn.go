@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"math"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -116,6 +117,16 @@ func (g *Gateway) describe(flow rsvp.Flow) (pcn.Flow, engine.FlowState) {
 		f.Rate = r.Bucket.Rate() / units.Rate(len(r.Flows))
 	}
 	return f, state
+}
+
+func (g *Gateway) meanRateFrom(addr netip.Addr) units.Rate {
+	var sum, flows units.Rate
+	for f := range g.engine.Flows() {
+		if f.PrevHop == addr {
+			sum, flows = sum+f.Tspec.Rate(), flows+1
+		}
+	}
+	return sum / max(flows, 1)
 }
 
 // Marked tells of an excess-marked packet of a watched flow. A Datapath's owner

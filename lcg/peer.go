@@ -63,6 +63,7 @@ func (g *Gateway) welcome(now time.Duration, addr netip.Addr) *peer {
 	p := &peer{addr: addr, lastHeard: now, lastSent: now, scaler: scaler{scale: 1}}
 	c := &g.config
 	p.began, p.terminator = now, pcn.Terminator{Method: c.Termination, Order: c.TerminationOrder, Pace: c.Pace, Rand: g.rand}
+	p.terminator.MeanRate = func() units.Rate { return g.meanRateFrom(addr) }
 	g.rescale(now, p)
 	p.tick.Value = p
 	g.peers[addr] = p

@@ -80,6 +80,9 @@ type Terminator struct {
 	Order  Order
 	Pace
 	Rand *rand.Rand
+	// MeanRate, if set, returns the E[R] of an aggregate's first credit (§5.3.2).
+	// Otherwise the rate of its first marked flow stands in.
+	MeanRate func() units.Rate
 
 	flows map[rsvp.Flow]*marked
 	// Each priority is an aggregate of its own (§5.3.5).
@@ -136,7 +139,11 @@ func (t *Terminator) Mark(now time.Duration, f Flow, size units.Size) (victim rs
 func (t *Terminator) debit(now time.Duration, m *marked, size units.Size) (victim *marked) {
 	a := t.aggregates[m.Priority]
 	if a == nil {
-		a = &aggregate{credit: t.credit(m.Flow) * t.Rand.ExpFloat64()}
+		typical := m.Flow
+		if t.MeanRate != nil {
+			typical.Rate = t.MeanRate()
+		}
+		a = &aggregate{credit: t.credit(typical) * t.Rand.ExpFloat64()}
 		t.aggregates[m.Priority] = a
 	}
 	if m.last < 0 && t.Order != AnyOrder {

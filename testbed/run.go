@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"os"
 	"runtime"
 	"time"
 
 	"github.com/loadgate/loadgate/internal/config"
 	"github.com/loadgate/loadgate/internal/setting"
 	"github.com/loadgate/loadgate/internal/version"
+	"github.com/loadgate/loadgate/testbed/internal/boxes"
 	"github.com/loadgate/loadgate/testbed/internal/netns"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/sim"
@@ -35,6 +37,7 @@ const (
 	Auto  Engine = "auto"  // Netns if this machine and user can have it, otherwise Sim
 	Netns Engine = "netns" // real packets and daemons, in network namespaces
 	Sim   Engine = "sim"   // the same algorithms in a deterministic simulator
+	Boxes Engine = "boxes" // real machines, which an Inventory names
 )
 
 // Options say how to run. The zero value is usable.
@@ -44,6 +47,8 @@ type Options struct {
 	// Dir receives the result. It must be empty or not exist, unless a study is
 	// being resumed. Without it nothing is stored.
 	Dir string
+	// Inventory is the Ansible inventory of the engine Boxes.
+	Inventory string
 	// Pcap captures each link to a file in Dir.
 	Pcap bool
 	// Program is the executable that runs the nodes: loadgate, or a program that
@@ -76,7 +81,9 @@ func (o *Options) validate() error {
 		o.Notice = func(string) {}
 	}
 	if err := cmp.Or(
-		setting.OneOf("engine", o.Engine, Auto, Netns, Sim),
+		setting.OneOf("engine", o.Engine, Auto, Netns, Sim, Boxes),
+		setting.Require((o.Engine == Boxes) == (o.Inventory != ""), "inventory", "and the engine boxes go together; give both, or neither"),
+		setting.Require(o.Engine != Boxes || !o.Pcap, "pcap", "is not for the engine boxes; capture on the boxes themselves"),
 		config.Datapath(o.Datapath).Validate(),
 		setting.Require(!o.Pcap || o.Dir != "", "pcap", "needs a folder to write to"),
 	); err != nil {
@@ -99,6 +106,9 @@ func (o *Options) chooseEngine() error {
 			}
 		}
 	}
+	if o.Engine == Boxes {
+		o.Parallel = 1
+	}
 	if o.Engine == Sim {
 		o.Parallel = cmp.Or(o.Parallel, runtime.GOMAXPROCS(0))
 	}
@@ -107,8 +117,8 @@ func (o *Options) chooseEngine() error {
 
 // Run runs a scenario once; if it has variants, one must have been chosen. If ctx ends first, the result is marked as partial.
 func Run(ctx context.Context, s *Scenario, options Options) (*Result, error) {
-	if len(s.variants) > 0 {
-		return nil, setting.Errorf(variantKey, "is not set; %s", setting.Suggest("", s.variants))
+	if err := s.chosen(); err != nil {
+		return nil, err
 	}
 	outcome, err := Study{Scenario: s}.Run(ctx, options)
 	if err != nil {
@@ -120,10 +130,13 @@ func Run(ctx context.Context, s *Scenario, options Options) (*Result, error) {
 // runOnce runs a scenario and stores the result, without a report, in dir.
 func runOnce(ctx context.Context, s *Scenario, o Options, dir string, progress func(result.Progress)) (r *Result, err error) {
 	started := time.Now().Truncate(time.Second)
-	if o.Engine == Sim {
+	switch rig := (netns.Options{Program: o.Program, Dir: dir, Datapath: config.Datapath(o.Datapath), Pcap: o.Pcap}); o.Engine {
+	case Sim:
 		r, err = sim.Run(ctx, s.checked, progress)
-	} else {
-		r, err = netns.Run(ctx, s.checked, netns.Options{Program: o.Program, Dir: dir, Datapath: config.Datapath(o.Datapath), Pcap: o.Pcap}, progress)
+	case Boxes:
+		r, err = boxes.Run(ctx, s.checked, o.Inventory, rig, progress)
+	default:
+		r, err = netns.Run(ctx, s.checked, rig, progress)
 	}
 	if err != nil {
 		return nil, err
@@ -135,6 +148,23 @@ func runOnce(ctx context.Context, s *Scenario, o Options, dir string, progress f
 		return r, err
 	}
 	return r, r.Write(dir)
+}
+
+// Export writes each node's file, and an Ansible playbook that deploys them with
+// the Program, into options.Dir. Without an Inventory the interfaces are eth0 and so on.
+func Export(ctx context.Context, s *Scenario, options Options) error {
+	datapath := cmp.Or(config.Datapath(options.Datapath), config.Auto)
+	if entries, _ := os.ReadDir(options.Dir); len(entries) > 0 {
+		return &setting.Error{File: options.Dir, Problem: "is not empty; choose another folder, or remove this one"}
+	}
+	if err := cmp.Or(s.chosen(), datapath.Validate()); err != nil {
+		return err
+	}
+	return boxes.Export(ctx, s.checked, options.Inventory, netns.Options{Program: cmp.Or(options.Program, "loadgate"), Dir: options.Dir, Datapath: datapath})
+}
+
+func (s *Scenario) chosen() error {
+	return setting.Require(len(s.variants) == 0, variantKey, "is not set; %s", setting.Suggest("", s.variants))
 }
 
 // Worker is the main function of the helper processes of the netns engine.

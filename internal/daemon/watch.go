@@ -18,7 +18,7 @@ var errReplaced = errors.New("an interface has been made anew")
 func (d *daemon) watch(ctx context.Context, reloads <-chan os.Signal, reload func() error) error {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
-	var last control.Status
+	last := d.status(control.Request{Peers: true})
 	for {
 		select {
 		case <-ctx.Done():

@@ -177,7 +177,7 @@ type mixedRow struct {
 	utilisation, drops, delay, blocking, share float64
 }
 
-const otherTCP = "Our TCP is NewReno with no limit of 20 segments on its window, and the round trips are inferred."
+const otherTCP = "The round trips are inferred, and our TCP is not ns-2's: its SYNs and repeats carry no ECT (RFC 3168), so a virtual queue drops them."
 
 func (e *experiment) mixed(title string, rows []mixedRow) {
 	e.Title, e.Note = title, "Each cell has the published value, and then ours. "+otherTCP
@@ -185,7 +185,7 @@ func (e *experiment) mixed(title string, rows []mixedRow) {
 	var drops, delays, blocking, used []samples
 	for _, row := range rows {
 		rs := e.probing(2, 450, append(fiveSources(func(i int, host string) []string {
-			return append(e.callKeys(nth("calls", i), host, "bob", talkSpurts, row.calls/5, 0.2/5), class("tcp", i, host, "packet = 1040, %s", row.tcp))
+			return append(e.callKeys(nth("calls", i), host, "bob", talkSpurts, row.calls/5, 0.2/5), class("tcp", i, host, "packet = 1040, window = 20, %s", row.tcp))
 		}), "link.bottleneck.aqm.theta=0.9")...)
 		drops, delays = append(drops, rs.link(bottleneck, dropped)), append(delays, rs.link(bottleneck, queueing))
 		blocking, used = append(blocking, rs.blocking("calls")), append(used, rs.link(bottleneck, utilisation).times(100))

@@ -194,7 +194,9 @@ func table2(e *experiment) {
 	e.probabilities("Table 2, by size", o, true, 0.03, [3][]float64{{0.501}, {0.023, 0.247, 0.942}, {0.006, 0.625}}, "link.metered.aqm.size_independent=false")
 	o.kinds = mix(0.5, true)
 	fair := e.overload(100, o)
-	e.claim("5.1.7: marking that ignores size ends all sizes alike (span of their shares)", "the same", span(fair.ended("voice"), fair.ended("medium"), fair.ended("high")), atMost(0.1))
+	for _, k := range o.kinds {
+		e.claim(fmt.Sprintf("5.1.7: with marking that ignores size, share ended of the flows of %v", k.rate), "the same for all", fair.ended(k.name), near(0.5, 0.1))
+	}
 	o.alpha, o.seconds = 0.5, 6
 	rows := e.probabilities("Table 2, by gap", o, false, 0.04, [3][]float64{{0.494}, {0.119, 0.348, 0.792}, {0.077, 0.630}})
 	e.plotDecay("Figure 4, mfr with mixed gaps", rows[0].line("mix 0"), rows[1].line("mix 0.5"), rows[2].line("mix 1"))
@@ -220,7 +222,8 @@ func table4(e *experiment) {
 			d := e.overload(200, o, "control.termination_order="+order)
 			for j, k := range o.kinds {
 				want := row.published[i][j]
-				e.claim(fmt.Sprintf("Table 4: share ended of the flows of %v, order %s, %d flows in each aggregate", k.rate, order, 250/o.aggregates), figure(want), d.ended(k.name), near(want, 0.03))
+				e.claim(fmt.Sprintf("Table 4: share ended of the flows of %v, order %s, %d flows in each aggregate", k.rate, order, 250/o.aggregates), figure(want), d.ended(k.name), near(want, 0.03),
+					"Here each flow that ends sends a PathTear through the meter, which counts as more overload. The paper has no signalling.")
 			}
 		}
 	}

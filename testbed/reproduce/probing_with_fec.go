@@ -43,9 +43,9 @@ func threeClasses(mbit float64, markLimits [3]float64) (keys []string) {
 	return keys
 }
 
-// tcpKeys adds file transfers of some Mbit/s, and so many without end.
+// tcpKeys adds file transfers of some Mbit/s, and so many without end. The window is ns-2's default.
 func tcpKeys(from, to string, mbit float64, endless int, ecn bool) []string {
-	common := fmt.Sprintf(`from = %q, to = %q, source = "tcp", packet = 576, ecn = %t`, from, to, ecn)
+	common := fmt.Sprintf(`from = %q, to = %q, source = "tcp", packet = 576, window = 20, ecn = %t`, from, to, ecn)
 	keys := []string{fmt.Sprintf(`traffic.tcp-files-%s={%s, size = "160kB", size_cv = 2.5, arrivals = "poisson", every = "%.0fms"}`, to, common, 1280/mbit)}
 	if endless > 0 {
 		keys = append(keys, fmt.Sprintf(`traffic.tcp-endless-%s={%s, count = %d, every = "100ms"}`, to, common, endless))

@@ -15,16 +15,23 @@ import (
 )
 
 func (r *rig) carryOut(events []*scenario.Event) (err error) {
+	if r.onBoxes && len(events) > 0 {
+		_, err := r.order(hostOrder{Events: events[0].At})
+		return err
+	}
 	for _, e := range events {
 		if e.State != "" {
 			err = errors.Join(err, r.route(e.At))
 		}
-		if e.Changed != nil {
+		if e.Changed != nil && r.has(e.Port.Node) {
 			err = errors.Join(err, r.reload(e.Port.Node, e.At))
 		}
 	}
 	return err
 }
+
+// has reports whether a node is on this machine.
+func (r *rig) has(node *scenario.Node) bool { return r.namespaces[node.Index].File != nil }
 
 // reload gives a daemon its file as that is from a time on.
 func (r *rig) reload(node *scenario.Node, now time.Duration) error {
@@ -39,6 +46,9 @@ func (r *rig) route(now time.Duration) error {
 	network, before := r.scenario.Network, r.routes
 	r.routes = r.scenario.RoutesAt(now)
 	for _, node := range network.Nodes {
+		if !r.has(node) {
+			continue
+		}
 		if err := r.namespaces[node.Index].Do(func() error {
 			conn, err := rtnetlink.Dial(nil)
 			if err != nil {
@@ -58,9 +68,12 @@ func (r *rig) route(now time.Duration) error {
 	return nil
 }
 
+// ownRoutes is a number that no routing daemon has, by which a box finds its routes again.
+const ownRoutes = 146
+
 // setRoutes leads to each of a node's addresses. With no way left, packets vanish.
 func setRoutes(conn *rtnetlink.Conn, dst *scenario.Node, ways []*scenario.Port) (err error) {
-	route := rtnetlink.RouteMessage{Family: unix.AF_INET, DstLength: 32, Table: unix.RT_TABLE_MAIN, Protocol: unix.RTPROT_STATIC, Type: unix.RTN_UNICAST}
+	route := rtnetlink.RouteMessage{Family: unix.AF_INET, DstLength: 32, Table: unix.RT_TABLE_MAIN, Protocol: ownRoutes, Type: unix.RTN_UNICAST}
 	for _, way := range ways {
 		iface, err := net.InterfaceByName(way.Name)
 		if err != nil {

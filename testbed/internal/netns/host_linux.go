@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/loadgate/loadgate/internal/clock"
+	"github.com/loadgate/loadgate/internal/control"
 	"github.com/loadgate/loadgate/internal/stream"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/probe"
@@ -30,9 +31,14 @@ type hostJob struct {
 }
 
 type hostOrder struct {
-	Start time.Time // in the first order only
-	Stop  bool
-	Final bool // asks for the tallies
+	// The first order has the Start by the host's own clock, and the same instant by the rig's.
+	Start, Epoch time.Time
+	Stop         bool
+	Final        bool // asks for the tallies
+
+	// These are for a box. A Ping is answered at once, and with nothing but the time.
+	Ping, Status bool
+	Events       time.Duration
 }
 
 type hostReport struct {
@@ -40,6 +46,12 @@ type hostReport struct {
 	Tallies []traffic.Tallies
 	Late    traffic.Histogram
 	Unsent  uint64
+
+	// These are a box's.
+	Clock           time.Time
+	Status          *control.Status
+	Kernel, Failure string
+	Log             []byte
 }
 
 // realHost gives a traffic.Host real sockets.
@@ -48,6 +60,7 @@ type realHost struct {
 	host   *traffic.Host
 	driver *transport.Driver
 	start  time.Time
+	epoch  time.Time // which the packets' stamps count from
 	origin time.Duration
 	late   traffic.Histogram
 	unsent uint64
@@ -87,7 +100,7 @@ func runHost(in *gob.Decoder, out *gob.Encoder) error {
 	if err := errors.Join(out.Encode(hostReport{}), in.Decode(&first)); err != nil {
 		return err
 	}
-	h.start, h.origin = first.Start, clock.At(first.Start)
+	h.start, h.epoch, h.origin = first.Start, first.Epoch, clock.At(first.Start)
 	if h.driver, err = transport.NewDriver(h.Conn, h.host, h.origin); err != nil {
 		return err
 	}
@@ -145,7 +158,7 @@ func (h *realHost) receive(class *scenario.Traffic, receiver *stream.Receiver) e
 		}
 		h.driver.Do(func(time.Duration) {
 			if p, plain := d.Packet(); plain {
-				h.host.Deliver(class, d.Src, p.Sent.Sub(h.start), d.Arrived.Sub(h.start), d.Size, d.ECN)
+				h.host.Deliver(class, d.Src, p.Sent.Sub(h.epoch), d.Arrived.Sub(h.start), d.Size, d.ECN)
 			} else if echo := h.host.DeliverDatagram(class, d.Src, d.Arrived.Sub(h.start), d.Payload, d.Size, d.ECN); echo != nil && receiver.Answer(d, echo) != nil {
 				h.unsent++
 			}
@@ -181,7 +194,7 @@ func (o outlet) Room(size units.Size) int { return int(size - stream.Headers(o.f
 
 func (o outlet) Send(due time.Duration, size units.Size) time.Duration {
 	now := o.Now()
-	o.count(due, func() error { return o.sender.Send(size, o.host.start.Add(now)) })
+	o.count(due, func() error { return o.sender.Send(size, o.host.epoch.Add(now)) })
 	return now
 }
 

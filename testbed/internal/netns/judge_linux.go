@@ -73,10 +73,14 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 		}
 	}
 
+	res.Run.Rig, res.Run.Kernel = rig, kernel()
+	return nil
+}
+
+func kernel() string {
 	var system unix.Utsname
-	err := unix.Uname(&system)
-	res.Run.Rig, res.Run.Kernel = rig, unix.ByteSliceToString(system.Release[:])
-	return err
+	_ = unix.Uname(&system) // it fails only for a bad address
+	return unix.ByteSliceToString(system.Release[:])
 }
 
 // addKernelDrops counts what this namespace's devices and UDP sockets had no room for.

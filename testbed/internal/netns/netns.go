@@ -5,10 +5,13 @@
 // namespace for each node and starts the daemons and hosts in them. As their
 // PID 1 it takes them all along when it ends, and it ends when its standard
 // input does, so nothing outlives the caller, however that dies.
+//
+// RunOn drives the same daemons and hosts on other machines.
 package netns
 
 import (
 	"errors"
+	"os/exec"
 
 	"github.com/loadgate/loadgate/internal/config"
 )
@@ -21,6 +24,14 @@ type Options struct {
 	Dir      string
 	Datapath config.Datapath
 	Pcap     bool
+}
+
+// Box is a machine that stands for a node.
+type Box struct {
+	// Shell returns the command that runs its loadgate as root, with some arguments.
+	Shell func(args ...string) *exec.Cmd
+	// Dir is where it keeps its files.
+	Dir string
 }
 
 // ErrUnavailable means that this machine or user cannot have the namespaces.

@@ -4,6 +4,7 @@ package netns
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/loadgate/loadgate/testbed/internal/result"
@@ -22,3 +23,8 @@ func Check(string) error { return errNotLinux }
 
 // Worker fails, for lack of namespaces.
 func Worker(string) error { return errNotLinux }
+
+// RunOn needs Linux at both ends.
+func RunOn(context.Context, *scenario.Scenario, map[string]Box, Options, func(result.Progress)) (*result.Result, error) {
+	return nil, errors.New("the boxes engine runs only on Linux")
+}

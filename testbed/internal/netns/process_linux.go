@@ -23,7 +23,9 @@ type process struct {
 	os      *os.Process
 	logPath string
 	exited  chan struct{}
-	worker  *worker // a host's
+	worker  *worker // a host's or a box's
+	// ahead is how far its clock is ahead of the rig's.
+	ahead time.Duration
 }
 
 func (r *rig) nodeFile(node *scenario.Node, suffix string) string {
@@ -131,12 +133,18 @@ func (r *rig) startHost(node *scenario.Node) error {
 func (r *rig) order(order hostOrder) ([]hostReport, error) {
 	sendErrs := make([]error, len(r.hosts))
 	for i, p := range r.hosts {
+		if !order.Epoch.IsZero() {
+			order.Start = order.Epoch.Add(p.ahead)
+		}
 		sendErrs[i] = p.worker.to.Encode(order)
 	}
 	reports := make([]hostReport, len(r.hosts))
 	for i, p := range r.hosts {
 		if err := errors.Join(sendErrs[i], p.worker.from.Decode(&reports[i])); err != nil {
 			return nil, p.failure(err)
+		}
+		if reports[i].Failure != "" {
+			return nil, fmt.Errorf("%s: %s", p.node.Name, reports[i].Failure)
 		}
 	}
 	return reports, nil

@@ -29,11 +29,15 @@ type rig struct {
 	relays         []*relay
 	captures       []*tap
 	daemons, hosts []*process
+	// With boxes, every node is among the hosts, and lead is how long an order can take to reach one.
+	onBoxes bool
+	lead    time.Duration
 
 	// From the last sample:
 	datapaths    []string
 	datapathLost uint64
 	links        []result.LinkSample
+	reports      []hostReport // the final ones
 }
 
 func runRig(in *gob.Decoder, out *gob.Encoder) (err error) {
@@ -77,14 +81,21 @@ func (r *rig) run(ctx context.Context, progress func(result.Progress)) (*result.
 	if err := errors.Join(r.startNodes(), r.startWires(wiresCtx, &wires)); err != nil {
 		return nil, err
 	}
+	return r.measure(ctx, progress, func() error {
+		stopWires()
+		return wires.Wait()
+	})
+}
+
+// measure runs the traffic on nodes that are ready.
+func (r *rig) measure(ctx context.Context, progress func(result.Progress), stopWires func() error) (*result.Result, error) {
 	recorder, err := r.record(ctx, progress)
 	if err != nil {
 		return nil, err
 	}
 	time.Sleep(r.scenario.Drain() + 200*time.Millisecond)
 	reports, err := r.order(hostOrder{Final: true})
-	stopWires()
-	if err := errors.Join(err, wires.Wait()); err != nil {
+	if err := errors.Join(err, stopWires()); err != nil {
 		return nil, err
 	}
 	tallies := make([]traffic.Tallies, len(r.scenario.Classes))
@@ -93,6 +104,7 @@ func (r *rig) run(ctx context.Context, progress func(result.Progress)) (*result.
 			tallies[i].Merge(t)
 		}
 	}
+	r.reports = reports
 	res := recorder.Finish(tallies)
 	slices.Sort(r.datapaths)
 	res.Summary.Datapath = cmp.Or(strings.Join(slices.Compact(r.datapaths), "+"), "none")
@@ -104,6 +116,9 @@ func (r *rig) startNodes() error {
 		return err
 	}
 	for _, node := range r.scenario.Network.Nodes {
+		if !r.has(node) {
+			continue
+		}
 		err := r.startDaemon(node)
 		if err == nil && node.Role == scenario.Host {
 			err = r.startHost(node)
@@ -145,8 +160,8 @@ func (r *rig) startWires(ctx context.Context, group *errgroup.Group) error {
 // record runs the traffic to its end, or until ctx ends.
 func (r *rig) record(ctx context.Context, progress func(result.Progress)) (*result.Recorder, error) {
 	s := r.scenario
-	start := time.Now().Add(50 * time.Millisecond)
-	if _, err := r.order(hostOrder{Start: start}); err != nil {
+	start := time.Now().Add(50*time.Millisecond + r.lead)
+	if _, err := r.order(hostOrder{Epoch: start}); err != nil {
 		return nil, err
 	}
 	time.Sleep(time.Until(start))
@@ -184,8 +199,11 @@ func (r *rig) sample(at time.Duration, stop bool) (result.Sample, error) {
 		}
 		r.enter(&sample, p.node, status)
 	}
-	reports, err := r.order(hostOrder{Stop: stop})
-	for _, report := range reports {
+	reports, err := r.order(hostOrder{Stop: stop, Status: true})
+	for i, report := range reports {
+		if report.Status != nil {
+			r.enter(&sample, r.hosts[i].node, *report.Status)
+		}
 		for i, g := range report.Gauges {
 			sample.Traffic[i].Merge(g)
 		}

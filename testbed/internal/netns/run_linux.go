@@ -2,6 +2,7 @@ package netns
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/gob"
 	"errors"
@@ -35,10 +36,8 @@ type rigNews struct {
 
 // Run runs a scenario. If ctx ends first, the result is partial.
 func Run(ctx context.Context, s *scenario.Scenario, options Options, progress func(result.Progress)) (*result.Result, error) {
-	for _, class := range s.Classes {
-		if class.PacketCV > 0 && class.PacketMin < stream.MinPacket {
-			return nil, setting.Errorf("traffic."+class.Name+".packet_min", "is %v, but a real packet needs %v for its time stamp; raise it, or use the simulator", class.PacketMin, stream.MinPacket)
-		}
+	if err := checkReal(s); err != nil {
+		return nil, err
 	}
 	text, err := s.Encode()
 	if err != nil {
@@ -51,6 +50,18 @@ func Run(ctx context.Context, s *scenario.Scenario, options Options, progress fu
 		defer os.RemoveAll(options.Dir)
 	}
 	return do(ctx, rigJob{Scenario: text, Options: options}, progress)
+}
+
+// checkReal refuses what only the simulator can do.
+func checkReal(s *scenario.Scenario) (err error) {
+	for _, class := range s.Classes {
+		err = cmp.Or(err, setting.Within("traffic."+class.Name, cmp.Or(
+			setting.Require(class.PacketCV == 0 || class.PacketMin >= stream.MinPacket, "packet_min",
+				"is %v, but a real packet needs %v for its time stamp; raise it, or use the simulator", class.PacketMin, stream.MinPacket),
+			setting.Require(class.Window == 0, "window", "is for the simulator's TCP; remove it, or use the simulator"),
+		)))
+	}
+	return err
 }
 
 // Check returns an error that wraps ErrUnavailable if Run cannot work here.
@@ -145,6 +156,8 @@ func Worker(role string) error {
 	switch {
 	case role == "host":
 		return runHost(in, out)
+	case role == "box":
+		return runBox(in, out)
 	// Only Run makes a rig PID 1, and only there is it safe to build a network.
 	case role == "rig" && os.Getpid() == 1:
 		return runRig(in, out)

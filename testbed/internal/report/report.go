@@ -4,6 +4,7 @@ package report
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -82,8 +83,14 @@ func (c *comparison) reasons() []*table.Table {
 func (c *comparison) apparatus() []*table.Table {
 	runs := &table.Table{Header: []string{"run", "engine", "data path", "version", "system", "started", "first seed"}, Labels: 6}
 	rigs := table.New("run", "seed", "sources late (p99)", "links late (p99)", "slowest link", "lost outside the queues")
+	clocks := &table.Table{Header: []string{"run", "box", "kernel", "clock ahead by", "give or take", "drift"}, Labels: 3}
 	for i, p := range c.points {
 		r := p.Runs[0]
+		boxes := cmp.Or(r.Run.Rig, &result.Rig{}).Boxes
+		for _, name := range slices.Sorted(maps.Keys(boxes)) {
+			b := boxes[name]
+			clocks.Add(c.labels[i], name, b.Kernel, table.Milliseconds(b.Offset), table.Milliseconds(b.Uncertainty), table.Milliseconds(b.Drift))
+		}
 		system := fmt.Sprintf("%s, %d CPUs", strings.TrimSpace(r.Run.System+" "+r.Run.Kernel), r.Run.CPUs)
 		runs.Add(c.labels[i], r.Summary.Engine, r.Summary.Datapath, r.Run.Version, system, r.Run.Started.Format("2006-01-02 15:04 MST"), fmt.Sprint(r.Run.Seed))
 		for _, r := range p.Runs {
@@ -94,7 +101,7 @@ func (c *comparison) apparatus() []*table.Table {
 			}
 		}
 	}
-	return append(c.finish(runs), c.finish(rigs)...)
+	return slices.Concat(c.finish(runs), c.finish(rigs), c.finish(clocks))
 }
 
 // finish drops a table that is empty, and the column of labels if there is one point.

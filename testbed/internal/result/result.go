@@ -112,4 +112,15 @@ type Rig struct {
 	LinkRate map[string]float64 `json:"link_rate"`
 	// Lost counts the packets dropped by neither an AQM nor a link's loss.
 	Lost uint64 `json:"lost"`
+	// Boxes describes each node's machine, if they were several.
+	Boxes map[string]Box `json:"boxes,omitempty"`
+}
+
+// Box is one of several machines. Delays have been corrected by its clock's offset.
+type Box struct {
+	Kernel string `json:"kernel"`
+	// Offset is how far its clock was ahead at the start, give or take Uncertainty, and Drift how much that had changed by the end.
+	Offset      float64 `json:"clock_offset_ms"`
+	Uncertainty float64 `json:"clock_uncertainty_ms"`
+	Drift       float64 `json:"clock_drift_ms"`
 }

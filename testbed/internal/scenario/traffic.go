@@ -68,6 +68,8 @@ type Traffic struct {
 	Size units.Size `toml:"size,omitzero"`
 	// SizeCV, if set, makes it lognormal with that coefficient of variation.
 	SizeCV float64 `toml:"size_cv,omitzero"`
+	// Window, if set, is the most segments that TCP has under way. Only the simulator has it.
+	Window int `toml:"window,omitzero"`
 	// Congestion is TCP's algorithm, by the kernel's name for it.
 	Congestion string `toml:"congestion,omitempty"`
 	// ECN makes the host itself send ECT.

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"math"
 	"time"
 
@@ -182,7 +183,7 @@ func (s *tcpSender) measure(ack int64) {
 }
 
 func (s *tcpSender) fill() {
-	s.window = min(s.window, float64(receiveWindow/s.class.Segment()))
+	s.window = min(s.window, float64(cmp.Or(s.class.Window, int(receiveWindow/s.class.Segment()))))
 	allowed := int64(s.window)
 	if !s.recovering {
 		allowed += int64(min(s.duplicates, 2)) // limited transmit, RFC 3042

@@ -1,0 +1,134 @@
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/loadgate/loadgate/internal/control"
+	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/testbed"
+)
+
+var demoNodes = []string{"alice", "in", "core", "out", "bob"}
+
+// newBoxes cables five namespaces in a row, each with an sshd and a cable to a
+// desk, and returns their inventory.
+func newBoxes(t *testing.T) (c *chain, inventory string) {
+	sshd := testenv.Tool(t, "sshd")
+	testenv.Tool(t, "ansible-playbook")
+	c = newChain(t, "desk")
+	key := filepath.Join(c.dir, "key")
+	testenv.Output(t, "ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key)
+	inventory = fmt.Sprintf(`all:
+  vars:
+    ansible_user: root
+    ansible_ssh_private_key_file: %s
+    ansible_ssh_common_args: -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o LogLevel=ERROR
+    ansible_python_interpreter: /usr/bin/python3
+    ansible_pipelining: true
+    ansible_remote_tmp: %[2]s/tmp
+    loadgate_dir: "%[2]s/it's here"
+  hosts:
+`, key, c.dir)
+	for i, name := range demoNodes {
+		ns, err := netdev.NewNamespace()
+		must(t, err)
+		t.Cleanup(func() { _ = ns.Close() })
+		c.nodes[name] = ns
+		c.ip("desk", "link add name box%d type veth peer name mgmt netns /proc/%d/fd/%d\naddress add 198.19.%[1]d.1/24 dev box%[1]d\nlink set dev box%[1]d up", i, os.Getpid(), ns.Fd())
+		c.ip(name, "address add 198.19.%d.2/24 dev mgmt\nlink set dev mgmt up", i)
+		var ports []string
+		if i > 0 {
+			c.ip(demoNodes[i-1], "link add name east type veth peer name west netns /proc/%d/fd/%d\nlink set dev east up", os.Getpid(), ns.Fd())
+			c.ip(name, "link set dev west up")
+			ports = append(ports, demoNodes[i-1]+": west")
+		}
+		if i < len(demoNodes)-1 {
+			ports = append(ports, demoNodes[i+1]+": east")
+		}
+		inventory += fmt.Sprintf("    %s: {ansible_host: 198.19.%d.2, loadgate_ports: {%s}}\n", name, i, strings.Join(ports, ", "))
+
+		// It gets a /run of its own, and as the first process of its namespace takes all the others along.
+		server := exec.Command("sh", "-c", `mount -t tmpfs none /run && mount -t proc none /proc && mkdir /run/sshd && exec "$0" "$@"`, sshd, "-D", "-e", "-f", "/dev/null", "-h", key,
+			"-o", "AuthorizedKeysFile="+key+".pub", "-o", "StrictModes=no", "-o", "PermitRootLogin=yes", "-o", "PidFile=none",
+			"-o", "Subsystem=sftp internal-sftp", "-o", "SetEnv="+asLoadgate+"=1")
+		p := &process{Cmd: server, t: t}
+		p.Stderr, p.SysProcAttr = p, &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWPID, Unshareflags: syscall.CLONE_NEWNS}
+		c.in(name, func() { must(t, netdev.SetSysctl("ipv4/ip_forward", "1"), p.Start()) })
+		t.Cleanup(func() { _, _ = p.Process.Kill(), p.Wait() })
+		p.expect("listening")
+	}
+	return c, c.file("boxes.yml", inventory)
+}
+
+func (c *chain) atDesk(program string, args ...string) (out []byte, err error) {
+	cmd := exec.Command(program, args...)
+	var stderr strings.Builder
+	cmd.Stderr, cmd.Env = &stderr, append(os.Environ(), "LC_ALL=C.UTF-8", "ANSIBLE_HOME="+filepath.Join(c.dir, "ansible"))
+	c.in("desk", func() { out, err = cmd.Output() })
+	if err != nil {
+		err = fmt.Errorf("%w: %s%s", err, out, stderr.String())
+	}
+	return out, err
+}
+
+func (c *chain) expectCleanBoxes() {
+	c.t.Helper()
+	for _, name := range demoNodes {
+		c.in(name, func() {
+			state := testenv.Output(c.t, "ip", "address") + testenv.Output(c.t, "ip", "route") + testenv.Output(c.t, "tc", "qdisc")
+			if strings.Contains(state, "198.18.") || strings.Contains(state, "tbf") {
+				c.t.Errorf("%s is left with:\n%s", name, state)
+			}
+		})
+	}
+	if left, _ := os.ReadDir(filepath.Join(c.dir, "it's here")); len(left) > 0 {
+		c.t.Errorf("folders are left: %v", left)
+	}
+}
+
+// It runs alone, since Ansible takes all the CPU that there is.
+func TestBoxes(t *testing.T) {
+	c, inventory := newBoxes(t)
+	dir := filepath.Join(t.TempDir(), "out")
+	out, err := c.atDesk("loadgate", "lab", "run", "demo", "--engine", "boxes", "--inventory", inventory, "--json", "--out", dir)
+	must(t, err)
+	c.expectCleanBoxes()
+	var boxes testbed.Summary
+	must(t, json.Unmarshal(out, &boxes))
+	netns, _ := lab(t, "loadgate", "demo", "--engine", "netns")
+	near(t, "reserved load", boxes.Links["bottleneck"].ReservedLoad, netns.Links["bottleneck"].ReservedLoad, 0.05)
+	near(t, "blocking", boxes.Traffic["voice"].Blocking, netns.Traffic["voice"].Blocking, 0.05)
+	near(t, "loss", boxes.Traffic["voice"].Loss, 0, 0.001)
+	outcome, err := testbed.Read(dir)
+	must(t, err)
+	clocks := outcome.Points[0].Runs[0].Run.Rig.Boxes
+	for _, name := range demoNodes { // they all have this machine's clock
+		near(t, "clock offset of "+name, clocks[name].Offset, 0, clocks[name].Uncertainty+0.002)
+	}
+	if len(clocks) != len(demoNodes) {
+		t.Errorf("clocks: %v", clocks)
+	}
+
+	c.in("out", func() { must(t, netdev.SetSysctl("ipv4/ip_forward", "0")) })
+	_, err = c.atDesk("loadgate", "lab", "run", "demo", "--engine", "boxes", "--inventory", inventory, "--out", t.TempDir())
+	wantMatches(t, []byte(fmt.Sprint(err)), "out: interface .*IP forwarding is off")
+	c.expectCleanBoxes()
+
+	c.in("out", func() { must(t, netdev.SetSysctl("ipv4/ip_forward", "1")) })
+	exported := filepath.Join(t.TempDir(), "export")
+	output(t, exec.Command("loadgate", "lab", "export", "demo", "--inventory", inventory, "--out", exported))
+	_, err = c.atDesk("ansible-playbook", "-i", inventory, "--tags", "deploy,start", "--limit", "core", filepath.Join(exported, "playbook.yml"))
+	must(t, err)
+	c.await("core", "its link", func(s control.Status) bool { return s.Queues[0].Interface == "east" })
+	_, err = c.atDesk("ansible-playbook", "-i", inventory, "--tags", "clean", "--limit", "core", filepath.Join(exported, "playbook.yml"))
+	must(t, err)
+	c.expectCleanBoxes()
+}
