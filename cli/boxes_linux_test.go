@@ -58,7 +58,7 @@ func newBoxes(t *testing.T) (c *chain, inventory string) {
 		// It gets a /run of its own, and as the first process of its namespace takes all the others along.
 		server := exec.Command("sh", "-c", `mount -t tmpfs none /run && mount -t proc none /proc && mkdir /run/sshd && exec "$0" "$@"`, sshd, "-D", "-e", "-f", "/dev/null", "-h", key,
 			"-o", "AuthorizedKeysFile="+key+".pub", "-o", "StrictModes=no", "-o", "PermitRootLogin=yes", "-o", "PidFile=none",
-			"-o", "Subsystem=sftp internal-sftp", "-o", "SetEnv="+asLoadgate+"=1")
+			"-o", "Subsystem=sftp internal-sftp", "-o", "SetEnv="+asLoadgate+"=1 HOME="+c.dir) // not the real root's, whose start-up files may be slow
 		p := &process{Cmd: server, t: t}
 		p.Stderr, p.SysProcAttr = p, &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWPID, Unshareflags: syscall.CLONE_NEWNS}
 		c.in(name, func() { must(t, netdev.SetSysctl("ipv4/ip_forward", "1"), p.Start()) })
@@ -71,7 +71,7 @@ func newBoxes(t *testing.T) (c *chain, inventory string) {
 func (c *chain) atDesk(program string, args ...string) (out []byte, err error) {
 	cmd := exec.Command(program, args...)
 	var stderr strings.Builder
-	cmd.Stderr, cmd.Env = &stderr, append(os.Environ(), "LC_ALL=C.UTF-8", "ANSIBLE_HOME="+filepath.Join(c.dir, "ansible"))
+	cmd.Stderr, cmd.Env = &stderr, append(os.Environ(), "LC_ALL=C.UTF-8", "ANSIBLE_SSH_CONTROL_PATH_DIR="+c.dir, "ANSIBLE_HOME="+filepath.Join(c.dir, "ansible"))
 	c.in("desk", func() { out, err = cmd.Output() })
 	if err != nil {
 		err = fmt.Errorf("%w: %s%s", err, out, stderr.String())

@@ -136,6 +136,7 @@ func FuzzParse(f *testing.F) {
 		if m == nil {
 			return
 		}
+		PriorityIn(m.Objects)
 		first := encode(t, m)
 		again, err := Parse(first)
 		if err != nil {

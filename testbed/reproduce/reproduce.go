@@ -68,16 +68,20 @@ func Run(ctx context.Context, o Options, names ...string) (*Findings, error) {
 	if err != nil {
 		return nil, err
 	}
+	return run(ctx, o, chosen)
+}
+
+func run(ctx context.Context, o Options, chosen []paper) (*Findings, error) {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	l := &lab{ctx: ctx, fail: stop, options: o, slots: make(chan struct{}, cmp.Or(o.Parallel, runtime.GOMAXPROCS(0)))}
 	var experiments []*experiment
 	var running sync.WaitGroup
 	for _, p := range chosen {
-		for i, run := range slices.Concat(p.real, p.simulated) {
+		for i, conduct := range slices.Concat(p.real, p.simulated) {
 			e := &experiment{lab: l, paper: p.name, folder: fmt.Sprintf("%s-%d", p.name, i+1)}
 			experiments = append(experiments, e)
-			running.Go(func() { run(e) })
+			running.Go(func() { conduct(e) })
 		}
 	}
 	if running.Wait(); ctx.Err() != nil {

@@ -50,6 +50,7 @@ func runBox(in *gob.Decoder, out *gob.Encoder) error {
 		}
 		ended <- unix.SIGHUP
 	}()
+	_ = unix.Setpriority(unix.PRIO_PGRP, 0, -10) // as the rig does
 	b := &box{}
 	defer b.clearUp()
 	for err := b.setUp(job); ; {
