@@ -71,7 +71,7 @@ func newBoxes(t *testing.T) (c *chain, inventory string) {
 func (c *chain) atDesk(program string, args ...string) (out []byte, err error) {
 	cmd := exec.Command(program, args...)
 	var stderr strings.Builder
-	cmd.Stderr, cmd.Env = &stderr, append(os.Environ(), "LC_ALL=C.UTF-8", "ANSIBLE_SSH_CONTROL_PATH_DIR="+c.dir, "ANSIBLE_HOME="+filepath.Join(c.dir, "ansible"))
+	cmd.Stderr, cmd.Env = &stderr, append(os.Environ(), "LC_ALL=C.UTF-8", "ANSIBLE_SSH_ARGS=-o ControlMaster=auto -o ControlPersist=60s", "ANSIBLE_SSH_CONTROL_PATH_DIR="+c.dir, "ANSIBLE_HOME="+filepath.Join(c.dir, "ansible"))
 	c.in("desk", func() { out, err = cmd.Output() })
 	if err != nil {
 		err = fmt.Errorf("%w: %s%s", err, out, stderr.String())
@@ -103,6 +103,13 @@ func TestBoxes(t *testing.T) {
 	c.expectCleanBoxes()
 	var boxes testbed.Summary
 	must(t, json.Unmarshal(out, &boxes))
+	t.Logf("%s", out)
+	if b, _ := os.ReadFile(dir + "/series.csv"); true {
+		t.Logf("%s", b)
+		b, _ = os.ReadFile(dir + "/run.json")
+		t.Logf("%.900s", b)
+		t.FailNow()
+	} //DEBUG
 	netns, _ := lab(t, "loadgate", "demo", "--engine", "netns")
 	near(t, "reserved load", boxes.Links["bottleneck"].ReservedLoad, netns.Links["bottleneck"].ReservedLoad, 0.05)
 	near(t, "blocking", boxes.Traffic["voice"].Blocking, netns.Traffic["voice"].Blocking, 0.05)

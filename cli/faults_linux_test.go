@@ -203,12 +203,16 @@ func TestTrafficFlowsWhileNFQueueIsAway(t *testing.T) {
 	h.expect(8, 0)
 	daemons["in"].stop(syscall.SIGKILL)
 	stop := h.talk(8)
+	h.dial(8, 9)
 	time.Sleep(time.Second)
+	if n := len(c.status("out", control.Request{Sessions: true}).Sessions); n != 8 {
+		t.Errorf("the egress has %d flows; a Path has slipped past the ingress", n)
+	}
 	if sent, lost := stop(); sent == 0 || lost > 0 {
 		t.Errorf("%d of %d packets lost", lost, sent)
 	}
 	c.restart(daemons, "in", 0)
-	c.await("in", "the reservations again", reserved(8, int64(callRate)))
+	c.await("in", "the reservations again", reserved(9, int64(callRate)))
 }
 
 func onBothPaths(t *testing.T, keys string, test func(t *testing.T, c *chain, daemons map[string]*process, h *callers)) {

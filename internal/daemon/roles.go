@@ -64,7 +64,7 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 			d.log.Warn("the last gateway's flows must be admitted again", "cause", err)
 		}
 	}
-	if err := d.openDatapath(c.Links, datapath.Plan{Core: core, Control: c.Control, Legacy: d.legacy, DSCP: c.Control.DSCP, Marks: d.marks}); err != nil {
+	if err := d.openDatapath(c.Links, datapath.Plan{Edge: edge, Core: core, Control: c.Control, Legacy: d.legacy, DSCP: c.Control.DSCP, Marks: d.marks}); err != nil {
 		return err
 	}
 	site := lcg.Site{

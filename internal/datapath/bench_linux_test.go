@@ -57,9 +57,9 @@ func contenders() []contender {
 // gateway has to rewrite every packet, either way.
 func gateway(name string, ingress bool) setUp {
 	return func(r *router, flows int) func() {
-		plan := datapath.Plan{Core: []net.Interface{r.in}, Control: lcg.DefaultConfig()}
+		plan := datapath.Plan{Edge: []net.Interface{r.out}, Core: []net.Interface{r.in}, Control: lcg.DefaultConfig()}
 		if ingress {
-			plan.Core[0] = r.out
+			plan.Edge, plan.Core = plan.Core, plan.Edge
 		}
 		path, stop := r.start(name, plan)
 		must(r.t, path.Gateway().AddPeer(peer))

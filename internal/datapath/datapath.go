@@ -16,10 +16,10 @@ import (
 
 // Plan says what a data path is to do.
 type Plan struct {
-	// Core lists a gateway's core interfaces, and Control is its configuration.
-	// An internal node has neither.
-	Core    []net.Interface
-	Control lcg.Config
+	// Edge and Core list a gateway's interfaces, and Control is its configuration.
+	// An internal node has none of them.
+	Edge, Core []net.Interface
+	Control    lcg.Config
 	// Legacy, if set, is installed before the first packet.
 	Legacy *lcg.Legacy
 	Links  []Link

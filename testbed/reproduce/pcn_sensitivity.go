@@ -8,6 +8,7 @@ import (
 	"github.com/loadgate/loadgate/internal/table"
 	"github.com/loadgate/loadgate/testbed"
 	"github.com/loadgate/loadgate/testbed/internal/report"
+	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -129,11 +130,17 @@ func endToEnd(e *experiment) {
 func linkFailure(e *experiment) {
 	e.Title, e.Note = "A link fails", "At 6 s the load doubles on a link that supports 8 Mbit/s."
 	var lines []report.Line
+	var before []samples
 	for _, method := range append([]string{"mrt", "mrt-sm"}, markedMethods...) {
 		rs := e.run(5, "pcn-failure", "variant="+method, "warmup=9s")
+		before = append(before, rs.each(func(r *testbed.Result) float64 {
+			at := slices.Index(r.Series.Values(result.Time), 6)
+			return 20 * (r.Series.Values("link.left.reserved_load")[at] + r.Series.Values("link.lost.reserved_load")[at])
+		}))
 		e.claim("Failure: "+method+" leaves, from 3 s later on (Mbit/s)", ours, rs.link("left", reserved).times(20), between(6.8, 8.8))
 		lines = append(lines, rs.timeline(method, "link.left.reserved_load", 20))
 	}
+	e.claim("Failure: what the one link is left with at first (Mbit/s, the least of those runs)", ours, least(before...), atLeast(15))
 	e.plot(overTime("A link fails", "rate on the other link (Mbit/s)", append(lines, guide("supportable", 8, 0, 12))...))
 }
 

@@ -41,7 +41,7 @@ func TestOwnTargets(t *testing.T) {
 		}
 	}
 	page, _ := os.ReadFile(testbed.ReportPath(dir))
-	if !strings.Contains(string(page), "23 of 23 claims hold") {
+	if !strings.Contains(string(page), "24 of 24 claims hold") {
 		t.Errorf("the report does not say so: %s", findings.Tally())
 	}
 	if _, err := testbed.Read(filepath.Join(dir, "runs", "some-1", "001-burst")); err != nil {

@@ -77,6 +77,13 @@ func (p *path) load(plan datapath.Plan) (wanted []attachment, err error) {
 			attachment{iface, ebpf.AttachTCXIngress, loaded.Programs["loadgate_leave"]},
 			attachment{iface, ebpf.AttachTCXEgress, loaded.Programs["loadgate_enter"]})
 	}
+	for _, iface := range plan.Edge {
+		loaded, err := p.table.load(p.loader, iface)
+		if err != nil {
+			return nil, err
+		}
+		p.loaded, wanted = append(p.loaded, loaded), append(wanted, attachment{iface, ebpf.AttachTCXEgress, loaded.Programs["loadgate_hold"]})
+	}
 	for _, link := range plan.Links {
 		loaded, err := loadMarker(p.loader, link)
 		if err != nil {

@@ -146,6 +146,7 @@ const (
 	gatewayMapTunings         = "tunings"
 	gatewayProgBook           = "book"
 	gatewayProgLoadgateEnter  = "loadgate_enter"
+	gatewayProgLoadgateHold   = "loadgate_hold"
 	gatewayProgLoadgateLeave  = "loadgate_leave"
 	gatewayProgObserve        = "observe"
 	gatewayProgSample         = "sample"
@@ -206,6 +207,7 @@ type gatewaySpecs struct {
 type gatewayProgramSpecs struct {
 	Book          *ebpf.ProgramSpec `ebpf:"book"`
 	LoadgateEnter *ebpf.ProgramSpec `ebpf:"loadgate_enter"`
+	LoadgateHold  *ebpf.ProgramSpec `ebpf:"loadgate_hold"`
 	LoadgateLeave *ebpf.ProgramSpec `ebpf:"loadgate_leave"`
 	Observe       *ebpf.ProgramSpec `ebpf:"observe"`
 	Sample        *ebpf.ProgramSpec `ebpf:"sample"`
@@ -308,6 +310,7 @@ type gatewayVariables struct {
 type gatewayPrograms struct {
 	Book          *ebpf.Program `ebpf:"book"`
 	LoadgateEnter *ebpf.Program `ebpf:"loadgate_enter"`
+	LoadgateHold  *ebpf.Program `ebpf:"loadgate_hold"`
 	LoadgateLeave *ebpf.Program `ebpf:"loadgate_leave"`
 	Observe       *ebpf.Program `ebpf:"observe"`
 	Sample        *ebpf.Program `ebpf:"sample"`
@@ -317,6 +320,7 @@ func (p *gatewayPrograms) Close() error {
 	return _GatewayClose(
 		p.Book,
 		p.LoadgateEnter,
+		p.LoadgateHold,
 		p.LoadgateLeave,
 		p.Observe,
 		p.Sample,

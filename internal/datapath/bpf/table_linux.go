@@ -51,7 +51,7 @@ func newTable(c lcg.Config) *table {
 	}
 }
 
-// load returns the programs for one more core interface. All share the first one's maps.
+// load returns the programs for one more interface. All share the first one's maps.
 func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 	s, err := l.prepare(loadGateway, iface)
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"github.com/google/nftables/xt"
+	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/internal/datapath"
 )
@@ -41,6 +42,11 @@ func install(plan datapath.Plan, queue expr.Any) error {
 		Name: "queue", Table: table, Type: nftables.ChainTypeFilter,
 		Hooknum: nftables.ChainHookPostrouting, Priority: nftables.ChainPriorityMangle,
 	})
+	if len(plan.Core) > 0 {
+		for _, exprs := range holdPaths() {
+			conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: exprs})
+		}
+	}
 	match := func(key expr.MetaKey, index int) {
 		conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: []expr.Any{
 			&expr.Meta{Key: key, Register: 1},
@@ -56,6 +62,22 @@ func install(plan datapath.Plan, queue expr.Any) error {
 		match(expr.MetaKeyOIF, link.Interface.Index)
 	}
 	return conn.Flush()
+}
+
+// holdPaths drops forwarded RSVP with Router Alert, which there is only while the
+// daemon is dead. The nodes on either side would take each other for neighbours.
+func holdPaths() (rules [][]expr.Any) {
+	// The first byte of IPv4 with one word of options; IPv6's next header being hop-by-hop.
+	for _, alert := range []struct{ family, offset, value byte }{{unix.NFPROTO_IPV4, 0, 0x46}, {unix.NFPROTO_IPV6, 6, 0}} {
+		rules = append(rules, []expr.Any{
+			&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: 1}, &expr.Cmp{Register: 1, Data: []byte{unix.IPPROTO_RSVP}},
+			&expr.Meta{Key: expr.MetaKeyNFPROTO, Register: 1}, &expr.Cmp{Register: 1, Data: []byte{alert.family}},
+			&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: uint32(alert.offset), Len: 1}, &expr.Cmp{Register: 1, Data: []byte{alert.value}},
+			&expr.Meta{Key: expr.MetaKeyIIF, Register: 1}, &expr.Cmp{Register: 1, Op: expr.CmpOpNeq, Data: make([]byte, 4)},
+			&expr.Verdict{Kind: expr.VerdictDrop},
+		})
+	}
+	return rules
 }
 
 // emptyTable deletes the table whether or not it exists.

@@ -95,13 +95,25 @@ INLINE bool conforms(struct bucket *b, struct packet *p)
 // A tagged frame is its VLAN interface's business, not this one's.
 INLINE enum parsed parse_own(struct __sk_buff *skb, struct packet *p) { return is_tagged(skb) ? NOT_IP : parse(skb, p); }
 
+// The kernel forwards a Path only while the daemon is dead. The nodes on either
+// side would then take each other for neighbours, and leave this one out for good.
+INLINE bool has_slipped(struct __sk_buff *skb, struct packet *p) { return p->flow.protocol == RSVP && p->has_options && !is_local(skb); }
+
+// loadgate_hold treats what leaves by an edge interface.
+SEC("tc") int loadgate_hold(struct __sk_buff *skb)
+{
+	struct packet p = {};
+
+	return parse_own(skb, &p) == PARSED && has_slipped(skb, &p) ? DROP : NEXT;
+}
+
 // loadgate_enter treats what leaves by a core interface.
 SEC("tc") int loadgate_enter(struct __sk_buff *skb)
 {
 	struct packet p = {};
 	enum parsed parsed = parse_own(skb, &p);
 
-	if (parsed == CUT_OFF)
+	if (parsed == CUT_OFF || has_slipped(skb, &p))
 		return DROP;
 	if (parsed == NOT_IP || !is_controlled(&p) || (p.flow.protocol == RSVP && is_local(skb)))
 		return NEXT;

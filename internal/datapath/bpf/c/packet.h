@@ -30,6 +30,7 @@ struct packet {
 	u32 largest;  // the size of the first
 	u16 start[6]; // of the IP header
 	u8 dscp, ecn, ttl;
+	bool has_options; // for routers, as Router Alert is
 };
 
 enum parsed { PARSED, NOT_IP, CUT_OFF };
@@ -87,6 +88,7 @@ INLINE int parse_ipv4(struct __sk_buff *skb, struct packet *p)
 	__builtin_memcpy(p->start, &h, sizeof p->start);
 	p->flow.version = 4, p->flow.protocol = h.protocol, p->flow.src[0] = h.src, p->flow.dst[0] = h.dst;
 	p->dscp = h.class >> 2, p->ecn = h.class & 3, p->ttl = h.ttl, p->size = bpf_ntohs(h.length);
+	p->has_options = length > sizeof h;
 	return h.fragment & bpf_htons(0x3fff) ? FRAGMENT : p->ip + length;
 }
 
@@ -106,6 +108,7 @@ INLINE int parse_ipv6(struct __sk_buff *skb, struct packet *p)
 	__builtin_memcpy(p->flow.dst, h.addresses + 4, sizeof p->flow.dst);
 	p->start[0] = h.start, p->start[1] = h.label, p->flow.version = 6;
 	p->dscp = class >> 2, p->ecn = class & 3, p->ttl = h.ttl, p->size = sizeof h + bpf_ntohs(h.length);
+	p->has_options = h.next == HOP_BY_HOP;
 
 	u32 at = p->ip + sizeof h;
 	u8 next = h.next, extension[8];
