@@ -103,16 +103,10 @@ func TestBoxes(t *testing.T) {
 	c.expectCleanBoxes()
 	var boxes testbed.Summary
 	must(t, json.Unmarshal(out, &boxes))
-	t.Logf("%s", out)
-	if b, _ := os.ReadFile(dir + "/series.csv"); true {
-		t.Logf("%s", b)
-		b, _ = os.ReadFile(dir + "/run.json")
-		t.Logf("%.900s", b)
-		t.FailNow()
-	} //DEBUG
+	t.Log("warnings:", boxes.Warnings)
 	netns, _ := lab(t, "loadgate", "demo", "--engine", "netns")
 	near(t, "reserved load", boxes.Links["bottleneck"].ReservedLoad, netns.Links["bottleneck"].ReservedLoad, 0.05)
-	near(t, "blocking", boxes.Traffic["voice"].Blocking, netns.Traffic["voice"].Blocking, 0.05)
+	near(t, "goodput, as a share of the link", float64(boxes.Traffic["voice"].GoodputBps)/4e6, float64(netns.Traffic["voice"].GoodputBps)/4e6, 0.05)
 	near(t, "loss", boxes.Traffic["voice"].Loss, 0, 0.001)
 	outcome, err := testbed.Read(dir)
 	must(t, err)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
@@ -102,7 +103,10 @@ func (g egress) Send(now time.Duration, packet engine.Packet) {
 			packet.ECN = ecn.NotECT
 		}
 	case g.isCore(packet.Interface):
-		packet.ECN = ecn.ECT0
+		// The tears of terminated flows would count as more overload, and end yet more flows.
+		if m.Type != rsvp.PathTear || g.config.Termination == pcn.None {
+			packet.ECN = ecn.ECT0
+		}
 		if g.config.DSCP != nil {
 			packet.DSCP = *g.config.DSCP
 		}

@@ -30,7 +30,7 @@ type Claim struct {
 type Statement string
 
 // ours stands for the published value of a target that is loadgate's own.
-const ours Statement = "none; this is loadgate's own target"
+const ours Statement = "none; our target"
 
 func figure(x float64) Statement { return Statement(strconv.FormatFloat(x, 'f', -1, 64)) }
 

@@ -2,6 +2,7 @@ package reproduce
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -179,8 +180,10 @@ type mixedRow struct {
 
 const otherTCP = "The round trips are inferred, and our TCP is not ns-2's: its SYNs and repeats carry no ECT (RFC 3168), so a virtual queue drops them."
 
-func (e *experiment) mixed(title string, rows []mixedRow) {
-	e.Title, e.Note = title, "Each cell has the published value, and then ours. "+otherTCP
+const heavierWeb = "Our users follow the paper's Table 1, by which a page has 2.7 files of 8 kB. Its Table 4 implies 8 kB for a whole page, so ours offer far more load."
+
+func (e *experiment) mixed(title, reason string, rows []mixedRow) {
+	e.Title, e.Note = title, "Each cell has the published value, and then ours. "+reason
 	t := table.New("load", "utilisation (%)", "drops", "queueing (ms)", "blocking", "TCP's share (%)")
 	var drops, delays, blocking, used []samples
 	for _, row := range rows {
@@ -194,14 +197,17 @@ func (e *experiment) mixed(title string, rows []mixedRow) {
 			beside(row.share, rs.total(goodput, "tcp").over(rs.total(goodput, "")).times(100)))
 	}
 	name, end := strings.Split(title, ":")[0], len(rows)-1
-	e.claim(name+": queueing stays controlled (highest mean, ms)", figure(rows[end].delay), most(delays...), atMost(3), otherTCP)
-	e.claim(name+": drops stay low (highest share)", figure(rows[end].drops), most(drops...), atMost(0.015), otherTCP)
-	e.claim(name+": TCP shuts calls out under overload (blocking)", figure(rows[end].blocking), blocking[end], near(rows[end].blocking, 0.15), otherTCP)
-	e.claim(name+": at the cost of utilisation (%)", figure(rows[end].utilisation), used[end], near(rows[end].utilisation, 10), otherTCP)
+	e.claim(name+": queueing stays controlled (highest mean, ms)", figure(rows[end].delay), most(delays...), atMost(3), reason)
+	e.claim(name+": drops stay low (highest share)", figure(rows[end].drops), most(drops...), atMost(0.015), reason)
+	e.claim(name+": TCP shuts calls out under overload (blocking)", figure(rows[end].blocking), blocking[end], near(rows[end].blocking, 0.15), reason)
+	e.claim(name+": at the cost of utilisation (%)", figure(rows[end].utilisation), used[end], near(rows[end].utilisation, 10), reason)
 	e.Tables = append(e.Tables, t)
 }
 
 func beside(published float64, ours samples) string {
+	if math.IsNaN(ours.mean()) {
+		return string(figure(published)) + " / none"
+	}
 	return string(figure(published)) + " / " + significant(ours.mean(), 3)
 }
 
@@ -214,7 +220,7 @@ func withTransfers(e *experiment) {
 		tcp := fmt.Sprintf(`source = "tcp", size = "1MB", arrivals = "poisson", every = "%.0fms"`, 5*8000/(30*r[0]/2))
 		rows = append(rows, mixedRow{fmt.Sprint(r[0]), r[0] / 2, tcp, r[1], r[2], r[3], r[4], r[5]})
 	}
-	e.mixed("Table 3: calls and file transfers", rows)
+	e.mixed("Table 3: calls and file transfers", otherTCP, rows)
 }
 
 func withWeb(e *experiment) {
@@ -225,5 +231,5 @@ func withWeb(e *experiment) {
 	} {
 		rows = append(rows, mixedRow{fmt.Sprintf("%g, %g users", r[0], r[1]), r[0], fmt.Sprintf(`source = "web", count = %g`, r[1]/5), r[2], r[3], r[4], r[5], r[6]})
 	}
-	e.mixed("Table 4: calls and web users", rows)
+	e.mixed("Table 4: calls and web users", heavierWeb, rows)
 }

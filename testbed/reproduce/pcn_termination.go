@@ -222,8 +222,7 @@ func table4(e *experiment) {
 			d := e.overload(200, o, "control.termination_order="+order)
 			for j, k := range o.kinds {
 				want := row.published[i][j]
-				e.claim(fmt.Sprintf("Table 4: share ended of the flows of %v, order %s, %d flows in each aggregate", k.rate, order, 250/o.aggregates), figure(want), d.ended(k.name), near(want, 0.03),
-					"Here each flow that ends sends a PathTear through the meter, which counts as more overload. The paper has no signalling.")
+				e.claim(fmt.Sprintf("Table 4: share ended of the flows of %v, order %s, %d flows in each aggregate", k.rate, order, 250/o.aggregates), figure(want), d.ended(k.name), near(want, 0.03))
 			}
 		}
 	}

@@ -14,7 +14,8 @@ func probingWithFEC() paper {
 	return paper{
 		name: "probing-with-fec",
 		citation: "Probe-based admission control with error correction and ECN. Its figures depend on ns-2's TCP and on settings that it does not print, " +
-			"so its conclusions are judged, and its tables are set beside ours. Our buffers count bytes, where its hold 50 packets.",
+			"so its conclusions are judged, and its tables are set beside ours. Our buffers count bytes, where its hold 50 packets. " +
+			"Each offered session probes once: the utilisation in its Table 1 leaves no room for more, so its offered load must include the repeated attempts.",
 		simulated: []func(*experiment){gainFromECN, byScheme, byPolicy, lossyLink, twoRouters},
 	}
 }
@@ -31,7 +32,7 @@ func (s streams) keys(name string) string {
 	if s.markLimit == 0 {
 		limit = ""
 	}
-	return fmt.Sprintf(`traffic.%s={from = %q, to = %q, admit = "probe", ecn = %t, rate = "%gkbit", packet = 188, every = "%.0fms", arrivals = "poisson", hold = "50s", holding = "exponential", probe = {method = "fec", loss_target = %g%s}}`,
+	return fmt.Sprintf(`traffic.%s={from = %q, to = %q, admit = "probe", ecn = %t, rate = "%gkbit", packet = 188, every = "%.0fms", arrivals = "poisson", hold = "50s", holding = "exponential", probe = {method = "fec", attempts = 1, loss_target = %g%s}}`,
 		name, s.from, s.to, s.markLimit > 0, s.kbit, 50*s.kbit/s.mbitOffered, s.lossTarget, limit)
 }
 
@@ -55,7 +56,7 @@ func tcpKeys(from, to string, mbit float64, endless int, ecn bool) []string {
 
 func (e *experiment) fec(keys ...[]string) runs {
 	length := pick(e, "duration=400s", "duration=2000s")
-	return e.run(pick(e, 2, 10), "probing-with-fec", append([]string{length, "link.bottleneck.loss=0.0"}, slices.Concat(keys...)...)...)
+	return e.run(pick(e, 3, 10), "probing-with-fec", append([]string{length, "link.bottleneck.loss=0.0"}, slices.Concat(keys...)...)...)
 }
 
 // weighted is the mean of a figure over classes, by the flows that each had admitted.
@@ -117,11 +118,13 @@ func byScheme(e *experiment) {
 			t.Add(c.label, fmt.Sprint(offer), beside(p[0], loss[c.label]), beside(p[1], rs.link(bottleneck, marked).times(100)), beside(p[2], used[c.label]))
 		}
 	}
+	const keepsMarking = "The paper's stops marking under overload, and so lets every probe through. Ours goes on marking, and the probes hold the load down."
 	e.claim("Table 1: static RED keeps the loss low at load 1.8 (%)", "1.48", loss["static RED"], atMost(3))
 	e.claim("Table 1: AVQ keeps it lower still (%)", "0.1", loss["AVQ"], atMost(0.5))
-	e.claim("Table 1: adaptive RED stops marking, and drops (%)", "33.8", loss["adaptive RED"], atLeast(10))
-	e.claim("Table 1: so does PI (%)", "33.4", loss["PI"], atLeast(10))
-	e.claim("Table 1: REM leaves the link idle (utilisation, %)", "18.1", used["REM"], atMost(50))
+	e.claim("Table 1: adaptive RED stops marking, and drops (%)", "33.8", loss["adaptive RED"], atLeast(10), keepsMarking)
+	e.claim("Table 1: so does PI (%)", "33.4", loss["PI"], atLeast(10), keepsMarking)
+	e.claim("Table 1: REM leaves the link idle (utilisation, %)", "18.1", used["REM"], atMost(50),
+		"The paper does not print REM's settings. With ours, the price settles at a short queue and a few percent of marks.")
 	e.Tables = append(e.Tables, t)
 }
 
@@ -144,7 +147,8 @@ func byPolicy(e *experiment) {
 	}
 	e.claim("Table 2: every policy keeps the loss low (highest, %)", "0.21", most(loss...), atMost(0.5))
 	e.claim("Table 2: the policy hardly changes the blocking (span, %)", "0.6", span(blocking...), atMost(6))
-	e.claim("Table 2: a higher limit on marks lowers the loss (3% over 1%)", "0.63", loss[3].over(loss[2]), atMost(1))
+	e.claim("Table 2: a higher limit on marks lowers the loss (3% over 1%)", "0.63", loss[3].over(loss[2]), atMost(1),
+		"Our losses are a hundredth of a percent under every policy, too few to be in order.")
 	e.claim("IV.A: a higher limit is a higher priority (mean blocking less that of the highest class, %)", "differs substantially", apart[1], atLeast(3))
 	e.Tables = append(e.Tables, t)
 }
@@ -171,7 +175,8 @@ func lossyLink(e *experiment) {
 		gap[i] = []samples{wireless[3].minus(wired[3])}
 	}
 	e.claim("IV.B: with ECN, congestion loses little (highest, %)", "hardly any", most(loss[1]...), atMost(0.5))
-	e.claim("IV.B: without it, flows add much parity even with no errors (%)", "almost the maximum of 20", parity[0][0], atLeast(12))
+	e.claim("IV.B: without it, flows add much parity even with no errors (%)", "almost the maximum of 20", parity[0][0], atLeast(12),
+		"Flows add the parity that their loss needs, and congestion alone does not bring that near the most here; see the plot of Figure 4.")
 	e.claim("IV.B: with it, they add parity only for the errors (%, with none)", "only for the wireless losses", parity[1][0], atMost(2))
 	e.claim("IV.B: ECN narrows the gap in blocking between the paths (change at 5% errors, %)", "smaller", gap[1][0].minus(gap[0][0]), atMost(0))
 	for _, f := range figures {
@@ -182,8 +187,8 @@ func lossyLink(e *experiment) {
 func twoRouters(e *experiment) {
 	e.Title, e.Note = "An ECN router, then drop-tail (Table 4)", "Each cell has the published value, and then ours, in percent."
 	keys := slices.Concat(tcpKeys("alice", "bob", 0.5, 10, true), tcpKeys("dave", "carol", 0.5, 30, true), []string{
-		"hosts=" + list("alice", "bob", "carol", "dave"), `wires=[["alice", "west"], ["east", "bob"], ["dave", "east"]]`, "link.bottleneck.delay=25ms",
-		`link.second={from = "east", to = "carol", rate = "10Mbit", delay = "25ms", buffer = "20kB", aqm = {scheme = "droptail"}}`,
+		"hosts=" + list("alice", "bob", "carol", "dave"), `wires=[["alice", "west"], ["east", "bob"], ["dave", "east"]]`,
+		`link.second={from = "east", to = "carol", rate = "10Mbit", delay = "50ms", buffer = "20kB", aqm = {scheme = "droptail"}}`,
 	})
 	types := [][2]float64{{0.005, 0.01}, {0.005, 0.04}, {0.015, 0.01}, {0.015, 0.04}}
 	name := func(i int) string { return fmt.Sprintf("path%d-type%d", i/4+1, i%4+1) }
@@ -205,6 +210,7 @@ func twoRouters(e *experiment) {
 	e.claim("Table 4: behind both, a stricter target adds more (difference, %)", figure(result.Round(12.43-7.20)), parity("path1-type2").minus(parity("path1-type4")), atLeast(1))
 	e.claim("Table 4: a higher limit on marks is blocked less (difference, %)", "19 to 29",
 		rs.blocking("path1-type1", "path1-type3", "path2-type1", "path2-type3").minus(rs.blocking("path1-type2", "path1-type4", "path2-type2", "path2-type4")).times(100), atLeast(5))
-	e.claim("Table 4: strict flows behind both often miss their target (%)", "over 25", rs.weighted(missed, "path1-type1", "path1-type2").times(100), atLeast(25))
+	e.claim("Table 4: strict flows behind both often miss their target (%)", "over 25", rs.weighted(missed, "path1-type1", "path1-type2").times(100), atLeast(25),
+		"It is near, and rests on few flows. Beside ten endless TCP flows our RED never marks as little as 1%, so the classes with that limit get none in.")
 	e.Tables = append(e.Tables, t)
 }

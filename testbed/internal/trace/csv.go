@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -26,6 +27,9 @@ var (
 	sizeHeaders = []string{"size", "sizeb", "sizebytes", "bytes", "length", "len", "iplen"}
 )
 
+// spreadsheetError matches a row that would otherwise pass for a comment.
+var spreadsheetError = regexp.MustCompile(`(?m)^#(N/A|[A-Z/0]+[!?]|#+[,;\t])`)
+
 // layout says where a row's two values are.
 type layout struct {
 	time, size   int
@@ -38,7 +42,11 @@ func parseCSV(name string, data []byte) (packets []Packet, err error) {
 	if err != nil {
 		return nil, err
 	}
-	r := csv.NewReader(strings.NewReader(strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n")))
+	text = strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n")
+	if at := spreadsheetError.FindStringIndex(text); at != nil {
+		return nil, &setting.Error{File: name, Line: 1 + strings.Count(text[:at[0]], "\n"), Problem: "has a spreadsheet's error in place of a number; correct it, or remove the row"}
+	}
+	r := csv.NewReader(strings.NewReader(text))
 	r.Comma, r.Comment, r.FieldsPerRecord, r.ReuseRecord = delimiter(text), '#', -1, true
 	r.TrimLeadingSpace = r.Comma != '\t'
 	l := layout{time: 0, size: 1, unit: time.Second, decimalComma: r.Comma != ','}

@@ -71,3 +71,11 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestSpreadsheetErrorIsNoComment(t *testing.T) {
+	for _, cell := range []string{"#N/A", "#DIV/0!", "#NAME?", "#####"} {
+		if _, err := parseCSV("t.csv", []byte("0,200\n"+cell+",200\n1,200\n")); err == nil || !strings.Contains(err.Error(), "t.csv:2") {
+			t.Errorf("%s: %v", cell, err)
+		}
+	}
+}
