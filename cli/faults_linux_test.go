@@ -243,7 +243,7 @@ func TestLossOfSignalling(t *testing.T) {
 }
 
 func TestLinkFlap(t *testing.T) {
-	onBothPaths(t, "", func(t *testing.T, c *chain, daemons map[string]*process, h *callers) {
+	onBothPaths(t, "", func(_ *testing.T, c *chain, daemons map[string]*process, h *callers) {
 		c.ip("in", "link set dev east down")
 		time.Sleep(time.Second)
 		c.ip("in", "link set dev east up\nroute add default via 198.18.1.2")
@@ -265,7 +265,7 @@ func TestLinkFlap(t *testing.T) {
 }
 
 func TestPeerVanishes(t *testing.T) {
-	onBothPaths(t, "", func(t *testing.T, c *chain, daemons map[string]*process, h *callers) {
+	onBothPaths(t, "", func(_ *testing.T, c *chain, daemons map[string]*process, h *callers) {
 		c.ip("out", "link set dev west down")
 		daemons["in"].expect("reports have stopped")
 		c.await("in", "no reservations", func(s control.Status) bool { return s.Gateway.Entries == 0 })

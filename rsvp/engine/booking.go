@@ -110,7 +110,10 @@ func (b *booking) candidates(yield func(*path) bool) {
 	case b.path != nil:
 		yield(b.path)
 	case s.style == rsvp.WildcardFilter:
-		for p, n := s.first, 0; p != nil && n < MaxWildcard && yield(p); p, n = p.after, n+1 {
+		for p, n := s.first, 0; p != nil && n < MaxWildcard; p, n = p.after, n+1 {
+			if !yield(p) {
+				return
+			}
 		}
 	default:
 		var all []netip.AddrPort

@@ -13,7 +13,7 @@ func oneBurst(e *experiment) {
 	e.claim("Burst: 200 requests at once, with the surge guard (highest load of any second; threshold 0.8)", ours, guarded.series(reservedLoad, highest), between(0.7, 0.86))
 	e.claim("Burst: the published design lets them all in (flows admitted)", "none; the paper does not try it", open.total(admitted, "voice"), atLeast(200))
 	e.plot(overTime("200 requests at once", "flows running", guarded.timeline("surge guard", "traffic.voice.sessions", 1),
-		open.timeline("as published", "traffic.voice.sessions", 1), guide("threshold", 100, 0, 14)))
+		open.timeline("as published", "traffic.voice.sessions", 1), guide("threshold", 100, 14)))
 }
 
 func bursts(e *experiment) {
@@ -101,7 +101,7 @@ func scaling(e *experiment) {
 		`traffic.small={from = "alice", to = "bob", rate = "100kbit", reserve = "500kbit"}`)
 	e.claim("Scaling: it does not wind up while a source is silent (highest load)", ours, woken.series(reservedLoad, highest), atMost(0.86))
 	e.plot(overTime("Steady scaling beside the printed rule", loadAxis, steady.timeline("steady", reservedLoad, 100),
-		printed.timeline("paper", reservedLoad, 100), guide("target", 75, 0, 120)))
+		printed.timeline("paper", reservedLoad, 100), guide("target", 75, 120)))
 }
 
 // variants runs each of a scenario's, and adds a table of their figures.

@@ -161,8 +161,8 @@ func (rs runs) timeline(label, column string, factor float64) report.Line {
 	return report.Line{Label: label, X: rs[0].Series.Values(result.Time), Y: samples(rs[0].Series.Values(column)).times(factor)}
 }
 
-func guide(label string, y, from, to float64) report.Line {
-	return report.Line{Label: label, X: []float64{from, to}, Y: []float64{y, y}, Guide: true}
+func guide(label string, y, until float64) report.Line {
+	return report.Line{Label: label, X: []float64{0, until}, Y: []float64{y, y}, Guide: true}
 }
 
 func overTime(title, yLabel string, lines ...report.Line) report.Figure {

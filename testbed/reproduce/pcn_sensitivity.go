@@ -24,7 +24,7 @@ func trafficKinds(e *experiment) {
 			o := standard(method)
 			o.kinds = []kind{{"voice", 200, 80 * units.Kbit, 200, c[1]}}
 			d := e.overload(studySeeds, o)
-			lines, times = append(lines, d.line(c[0])), append(times, d.cleared(8.8))
+			lines, times = append(lines, d.line(c[0])), append(times, d.cleared())
 		}
 		e.claim("5.4.7: varied sizes and gaps matter little to "+method+" (span of the time to clear, s)", "negligible", span(times...), atMost(0.2))
 		e.plotDecay("Kinds of traffic, "+method, lines...)
@@ -40,7 +40,7 @@ func terminationDelays(e *experiment) {
 			o, delay := standard(method), fmt.Sprintf("termination_delay=%dms", ms)
 			o.seconds = 6
 			d := e.overload(studySeeds, o, fmt.Sprintf("link.metered.delay=%dms", ms/2), "control."+delay, "link.metered.aqm."+delay)
-			lines, times = append(lines, d.line(fmt.Sprint(ms, " ms"))), append(times, d.cleared(8.8))
+			lines, times = append(lines, d.line(fmt.Sprint(ms, " ms"))), append(times, d.cleared())
 		}
 		e.claim("5.4.1: the time to clear is linear in the delay, for "+method+" (rise from 200 to 500 ms over that from 50 to 200)", "linear",
 			samples{times[2].minus(times[1]).mean() / times[1].minus(times[0]).mean()}, near(2, 0.4))
@@ -79,9 +79,9 @@ func packetLoss(e *experiment) {
 		e.plotDecay("Figure 9, "+name, lines...)
 	}
 	plain := found["aggregateneither"]
-	e.claim("5.4.4: with no preference, the overload is cleared (s, with 50 ms of buffer)", "2", plain[0].cleared(8.8), atMost(2))
+	e.claim("5.4.4: with no preference, the overload is cleared (s, with 50 ms of buffer)", "2", plain[0].cleared(), atMost(2))
 	e.claim("5.4.4: overtermination grows with the buffer (Mbit/s left with 500 ms, less that with 50 ms)", "increases", plain[2].final().minus(plain[0].final()), atMost(-0.2))
-	e.claim("5.4.4: dropping marked packets slows aggregate down (s)", "3.5", found["aggregatemarked"][0].cleared(8.8), near(3.5, 1))
+	e.claim("5.4.4: dropping marked packets slows aggregate down (s)", "3.5", found["aggregatemarked"][0].cleared(), near(3.5, 1))
 	e.claim("5.4.4: and stops mfr short (Mbit/s left)", "stops without being completed", found["mfrmarked"][0].final(), atLeast(9))
 }
 
@@ -141,7 +141,7 @@ func linkFailure(e *experiment) {
 		lines = append(lines, rs.timeline(method, "link.left.reserved_load", 20))
 	}
 	e.claim("Failure: what the one link is left with at first (Mbit/s, the least of those runs)", ours, least(before...), atLeast(15))
-	e.plot(overTime("A link fails", "rate on the other link (Mbit/s)", append(lines, guide("supportable", 8, 0, 12))...))
+	e.plot(overTime("A link fails", "rate on the other link (Mbit/s)", append(lines, guide("supportable", 8, 12))...))
 }
 
 func multipath(e *experiment) {

@@ -113,8 +113,9 @@ func (d decay) final() samples {
 	})
 }
 
-// cleared is the time until the rate is down to a limit.
-func (d decay) cleared(limit float64) samples {
+// cleared is the time until the rate is down to 10% above the supportable.
+func (d decay) cleared() samples {
+	const limit = 8.8
 	return d.each(func(r *testbed.Result) float64 {
 		times, mbits := rate(r, d.kinds)
 		i := slices.IndexFunc(mbits, func(x float64) bool { return x <= limit+1e-9 })
@@ -143,7 +144,7 @@ func (d decay) ended(name string) samples {
 }
 
 func (e *experiment) plotDecay(title string, lines ...report.Line) {
-	e.plot(overTime(title, "rate sent (Mbit/s)", append(lines, guide("supportable", 8, 0, 4))...))
+	e.plot(overTime(title, "rate sent (Mbit/s)", append(lines, guide("supportable", 8, 4))...))
 }
 
 func aggressiveness(e *experiment) {
@@ -165,7 +166,7 @@ func aggressiveness(e *experiment) {
 			o.alpha, o.seconds = c.alpha, c.seconds
 			d, setting, words := e.overload(100, o), fmt.Sprintf("%s at alpha %g", method, c.alpha), Statement("overtermination that grows with alpha")
 			if c.alpha <= 1 {
-				e.claim("Time until the overload is down to 10%, "+setting+" (s)", c.time, d.cleared(8.8), c.cleared)
+				e.claim("Time until the overload is down to 10%, "+setting+" (s)", c.time, d.cleared(), c.cleared)
 				words = "no overtermination"
 			}
 			e.claim("Rate left of 8 Mbit/s, "+setting, words, d.final(), c.final)

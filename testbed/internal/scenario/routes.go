@@ -18,7 +18,7 @@ func (n *Network) routes(down map[*Port]bool, multipath bool) Routes {
 			for _, port := range queue[0].Ports {
 				from := port.Peer.Node
 				ways, distance := &routes[from.Index][dst.Index], hops[queue[0].Index]+1
-				if from == dst || down[port] || *ways != nil && !(multipath && hops[from.Index] == distance) {
+				if from == dst || down[port] || *ways != nil && (!multipath || hops[from.Index] != distance) {
 					continue
 				}
 				if *ways == nil && from.Role != Host {
