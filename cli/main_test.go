@@ -3,6 +3,8 @@ package cli
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
+	"flag"
 	"math"
 	"os"
 	"os/exec"
@@ -22,6 +24,10 @@ func TestMain(m *testing.M) {
 	}
 	if os.Getenv(asLoadgate) != "" {
 		Main()
+	}
+	// The tests on real packets mostly wait, so more of them than there are CPUs can run at once.
+	if err := flag.Set("test.parallel", "4"); err != nil {
+		panic(err)
 	}
 	testscript.Main(m, map[string]func(){"loadgate": func() {
 		// The lab starts its nodes by the executable's real name.
@@ -66,16 +72,24 @@ func output(t testing.TB, cmd *exec.Cmd) []byte {
 	return out
 }
 
-// lab runs a scenario with a program, and returns its summary and its folder.
+// lab runs a scenario with a program, and returns its summary and its folder. A
+// run in which the machine stalled measures nothing, and is repeated whatever its figures.
 func lab(t testing.TB, program, scenario string, args ...string) (summary testbed.Summary, dir string) {
 	t.Helper()
-	dir = filepath.Join(t.TempDir(), "out")
-	out := output(t, exec.Command(program, append([]string{"lab", "run", scenario, "--json", "--out", dir}, args...)...))
-	if err := json.Unmarshal(out, &summary); err != nil {
-		t.Fatalf("%v in %s", err, out)
-	}
-	for _, warning := range summary.Warnings {
-		t.Log("warning:", warning)
+	const stallMs, tries = 40, 3
+	for range tries {
+		dir, summary = filepath.Join(t.TempDir(), "out"), testbed.Summary{}
+		out := output(t, exec.Command(program, append([]string{"lab", "run", scenario, "--json", "--out", dir}, args...)...))
+		outcome, err := testbed.Read(dir)
+		if err := errors.Join(err, json.Unmarshal(out, &summary)); err != nil {
+			t.Fatalf("%v in %s", err, out)
+		}
+		for _, warning := range summary.Warnings {
+			t.Log("warning:", warning)
+		}
+		if rig := outcome.Points[0].Runs[0].Run.Rig; rig == nil || max(rig.SendLate.P99, rig.DelayLate.P99) < stallMs {
+			break
+		}
 	}
 	return summary, dir
 }

@@ -13,6 +13,9 @@ import (
 )
 
 func TestPackage(t *testing.T) {
+	if !*long {
+		t.Skip("it compiles everything again, and so needs -long")
+	}
 	for _, tool := range []string{"dpkg-deb", "systemd-analyze", "man"} {
 		testenv.Tool(t, tool)
 	}

@@ -92,7 +92,10 @@ func TestGatewayMatchesItsTwin(t *testing.T) {
 				}
 				want := s.bytes()
 				got := run(t, loaded, program, want, e)
-				if forwarder.Judge(now, want, in, out) == datapath.Dropped {
+				// A Path that has slipped past a dead daemon cannot reach the twin, which is part of that daemon.
+				h, _ := iphdr.Parse(want)
+				slipped := h.Protocol == iphdr.RSVP && in != datapath.Local && s.extensions > 0
+				if slipped || forwarder.Judge(now, want, in, out) == datapath.Dropped {
 					want = nil
 				}
 				if !bytes.Equal(got, want) {

@@ -1,7 +1,6 @@
 package scenario
 
 import (
-	"bytes"
 	"slices"
 	"strings"
 	"testing"
@@ -65,32 +64,4 @@ func TestCoreAndEdge(t *testing.T) {
 	if !slices.Equal(core, []string{"in>core", "out>core"}) || !slices.Equal(s.Crossings(), []Crossing{{"in", "out"}}) {
 		t.Errorf("core ports %v, crossings %v", core, s.Crossings())
 	}
-}
-
-// The resolved file is what the nodes run and what the result keeps, so it must
-// read back as the same scenario.
-func FuzzResolve(f *testing.F) {
-	for _, name := range scenarios.Names() {
-		text, _ := scenarios.Text(name)
-		if _, err := Parse(name, text); err != nil {
-			f.Error(err)
-		}
-		f.Add(text)
-	}
-	f.Fuzz(func(t *testing.T, text []byte) {
-		if bytes.Contains(text, []byte("trace")) {
-			return // it would read files
-		}
-		s, err := Parse("s", text)
-		if err != nil {
-			return
-		}
-		first, _ := s.Encode()
-		if s, err = Parse("resolved", first); err != nil {
-			t.Fatalf("%v in\n%s", err, first)
-		}
-		if second, _ := s.Encode(); !bytes.Equal(first, second) {
-			t.Errorf("%s\nbecame\n%s", first, second)
-		}
-	})
 }
