@@ -104,6 +104,7 @@ func TestBoxes(t *testing.T) {
 	var boxes testbed.Summary
 	must(t, json.Unmarshal(out, &boxes))
 	t.Log("warnings:", boxes.Warnings)
+	skipIfStalled(t, dir)
 	netns, _ := lab(t, "loadgate", "demo", "--engine", "netns")
 	near(t, "reserved load", boxes.Links["bottleneck"].ReservedLoad, netns.Links["bottleneck"].ReservedLoad, 0.05)
 	near(t, "goodput, as a share of the link", float64(boxes.Traffic["voice"].GoodputBps)/4e6, float64(netns.Traffic["voice"].GoodputBps)/4e6, 0.05)

@@ -3,7 +3,6 @@ package cli
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
 	"flag"
 	"math"
 	"os"
@@ -24,10 +23,6 @@ func TestMain(m *testing.M) {
 	}
 	if os.Getenv(asLoadgate) != "" {
 		Main()
-	}
-	// The tests on real packets mostly wait, so more of them than there are CPUs can run at once.
-	if err := flag.Set("test.parallel", "4"); err != nil {
-		panic(err)
 	}
 	testscript.Main(m, map[string]func(){"loadgate": func() {
 		// The lab starts its nodes by the executable's real name.
@@ -72,26 +67,35 @@ func output(t testing.TB, cmd *exec.Cmd) []byte {
 	return out
 }
 
-// lab runs a scenario with a program, and returns its summary and its folder. A
-// run in which the machine stalled measures nothing, and is repeated whatever its figures.
+// lab runs a scenario with a program, and returns its summary and its folder.
 func lab(t testing.TB, program, scenario string, args ...string) (summary testbed.Summary, dir string) {
 	t.Helper()
-	const stallMs, tries = 40, 3
-	for range tries {
-		dir, summary = filepath.Join(t.TempDir(), "out"), testbed.Summary{}
-		out := output(t, exec.Command(program, append([]string{"lab", "run", scenario, "--json", "--out", dir}, args...)...))
-		outcome, err := testbed.Read(dir)
-		if err := errors.Join(err, json.Unmarshal(out, &summary)); err != nil {
-			t.Fatalf("%v in %s", err, out)
-		}
-		for _, warning := range summary.Warnings {
-			t.Log("warning:", warning)
-		}
-		if rig := outcome.Points[0].Runs[0].Run.Rig; rig == nil || max(rig.SendLate.P99, rig.DelayLate.P99) < stallMs {
-			break
-		}
+	dir = filepath.Join(t.TempDir(), "out")
+	out := output(t, exec.Command(program, append([]string{"lab", "run", scenario, "--json", "--out", dir}, args...)...))
+	if err := json.Unmarshal(out, &summary); err != nil {
+		t.Fatalf("%v in %s", err, out)
 	}
+	for _, warning := range summary.Warnings {
+		t.Log("warning:", warning)
+	}
+	skipIfStalled(t, dir)
 	return summary, dir
+}
+
+var long = flag.Bool("long", false, "run every scenario on real packets, at its full length, and judge it even if the machine stalls")
+
+// skipIfStalled goes by the rig's own error alone, and not by the figures. A
+// machine that stalls sends bursts that no scenario has asked for.
+func skipIfStalled(t testing.TB, dir string) {
+	t.Helper()
+	const stallMs = 20
+	outcome, err := testbed.Read(dir)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if rig := outcome.Points[0].Runs[0].Run.Rig; rig != nil && !*long && max(rig.SendLate.P99, rig.DelayLate.P99) >= stallMs {
+		t.Skipf("the machine stalled, so this run measures nothing: %+v", *rig)
+	}
 }
 
 func set(assignments ...string) (args []string) {

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"flag"
 	"fmt"
 	"maps"
 	"os"
@@ -16,7 +15,13 @@ import (
 	"github.com/loadgate/loadgate/testbed"
 )
 
-var long = flag.Bool("long", false, "run the scenarios on real packets at their full length")
+// someOf returns the first two, or with -long all.
+func someOf(all ...string) []string {
+	if *long {
+		return all
+	}
+	return all[:2]
+}
 
 // ownUser makes a process root of new namespaces.
 func ownUser(flags uintptr) *syscall.SysProcAttr {
@@ -191,7 +196,7 @@ func TestTsharkReadsTheCapture(t *testing.T) {
 }
 
 func TestEnginesAgree(t *testing.T) {
-	for _, scheme := range []string{"lbm", "red", "vq", "avq"} {
+	for _, scheme := range someOf("lbm", "vq", "red", "avq") {
 		t.Run(scheme, func(t *testing.T) {
 			onRealPackets(t, func(t *testing.T, flags ...string) {
 				args := set("link.bottleneck.aqm=" + scheme)

@@ -23,7 +23,7 @@ func TestBurstOnRealPackets(t *testing.T) {
 }
 
 func TestTerminationAfterAFailure(t *testing.T) {
-	for _, method := range []string{"mrt", "mrt-sm", "mfr", "flow", "aggregate"} {
+	for _, method := range someOf("mrt", "aggregate", "mrt-sm", "mfr", "flow") {
 		t.Run(method, func(t *testing.T) {
 			onRealPackets(t, func(t *testing.T, flags ...string) {
 				s, dir := lab(t, "loadgate", "pcn-failure", slices.Concat(flags, set("variant="+method, "warmup=9s", "duration=10s"))...)

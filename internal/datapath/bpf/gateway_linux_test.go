@@ -94,7 +94,7 @@ func TestGatewayMatchesItsTwin(t *testing.T) {
 				got := run(t, loaded, program, want, e)
 				// A Path that has slipped past a dead daemon cannot reach the twin, which is part of that daemon.
 				h, _ := iphdr.Parse(want)
-				slipped := h.Protocol == iphdr.RSVP && in != datapath.Local && s.extensions > 0
+				slipped := h.Protocol == iphdr.RSVP && in != datapath.Local && (want[0]>>4 == 4 && s.extensions > 0 || want[0]>>4 == 6 && want[6] == 0)
 				if slipped || forwarder.Judge(now, want, in, out) == datapath.Dropped {
 					want = nil
 				}
