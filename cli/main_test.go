@@ -88,12 +88,12 @@ var long = flag.Bool("long", false, "run every scenario on real packets, at its 
 // machine that stalls sends bursts that no scenario has asked for.
 func skipIfStalled(t testing.TB, dir string) {
 	t.Helper()
-	const stallMs = 20
+	const oftenMs, onceMs = 20, 60
 	outcome, err := testbed.Read(dir)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if rig := outcome.Points[0].Runs[0].Run.Rig; rig != nil && !*long && max(rig.SendLate.P99, rig.DelayLate.P99) >= stallMs {
+	if rig := outcome.Points[0].Runs[0].Run.Rig; rig != nil && !*long && (max(rig.SendLate.P99, rig.DelayLate.P99) >= oftenMs || max(rig.SendLate.Max, rig.DelayLate.Max) >= onceMs) {
 		t.Skipf("the machine stalled, so this run measures nothing: %+v", *rig)
 	}
 }

@@ -18,9 +18,10 @@ import (
 
 // A result carries a warning if the rig's own error is larger than these.
 const (
-	mostLateMs = 5    // at the 99th percentile
-	mostLost   = 1e-4 // of the packets sent
-	mostSlow   = 0.02 // of a link's rate
+	mostLateMs  = 5    // at the 99th percentile
+	mostStallMs = 50   // at worst
+	mostLost    = 1e-4 // of the packets sent
+	mostSlow    = 0.02 // of a link's rate
 )
 
 // judge adds the rig's own error, over the whole run, to a result.
@@ -51,6 +52,9 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 	}
 	if rig.DelayLate.P99 > mostLateMs {
 		warn(behind+"links held 1%% of the packets %.0f ms or more beyond their delay", rig.DelayLate.P99)
+	}
+	if stall := max(rig.SendLate.Max, rig.DelayLate.Max); stall > mostStallMs && res.Summary.Warnings == nil {
+		warn("the machine stalled for %.0f ms at least once; the burst after that can overflow a queue", stall)
 	}
 	var sent uint64
 	for _, t := range tallies {
