@@ -55,7 +55,8 @@ func (c *chain) endpoint(node string) (e *endpoint.Endpoint, driver *transport.D
 		driver, err = transport.NewDriver(conn, e, 0)
 		must(c.t, err)
 		var running sync.WaitGroup
-		running.Go(func() { _ = driver.Run(c.t.Context()) })
+		run := driver.Run
+		running.Go(func() { _ = run(c.t.Context()) })
 		c.t.Cleanup(func() { running.Wait(); _ = conn.Close() })
 	})
 	return e, driver
