@@ -5,15 +5,19 @@ import (
 	"os"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/internal/poll"
 )
 
 // Timer wakes one goroutine. It is a timerfd, because Go's own timers round up
 // to a millisecond, which would send packets in bunches.
 type Timer struct {
-	file *os.File
-	raw  syscall.RawConn
+	file   *os.File
+	raw    syscall.RawConn
+	reader *poll.Reader
 }
 
 // NewTimer returns a timer that is not set.
@@ -23,8 +27,16 @@ func NewTimer() (*Timer, error) {
 		return nil, fmt.Errorf("create a timer: %w", err)
 	}
 	t := &Timer{file: os.NewFile(uintptr(fd), "timer")}
-	t.raw, err = t.file.SyscallConn()
+	if t.raw, err = t.file.SyscallConn(); err == nil {
+		t.reader, err = poll.NewReader(t.file, readExpirations)
+	}
 	return t, err
+}
+
+func readExpirations(fd uintptr) (int, unix.Errno) {
+	var count uint64
+	_, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(&count)), unsafe.Sizeof(count))
+	return int(count), errno
 }
 
 // Set makes Wait return at the given value of Now, or within the hour.
@@ -36,8 +48,7 @@ func (t *Timer) Set(at time.Duration) {
 
 // Wait blocks until the timer expires. It returns false after Close.
 func (t *Timer) Wait() bool {
-	var expirations [8]byte
-	_, err := t.file.Read(expirations[:])
+	_, err := t.reader.Read()
 	return err == nil
 }
 

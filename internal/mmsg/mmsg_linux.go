@@ -16,12 +16,12 @@ type header struct {
 type Batch struct {
 	headers       []header
 	data, control [][]byte
-	from          []unix.RawSockaddrInet6
+	from          []address
 }
 
 // NewBatch returns room for n datagrams, each with its control messages.
 func NewBatch(n, size, controlSize int) *Batch {
-	b := &Batch{headers: make([]header, n), data: make([][]byte, n), control: make([][]byte, n), from: make([]unix.RawSockaddrInet6, n)}
+	b := &Batch{headers: make([]header, n), data: make([][]byte, n), control: make([][]byte, n), from: make([]address, n)}
 	for i := range n {
 		b.data[i], b.control[i] = make([]byte, size), make([]byte, controlSize)
 		vector := &unix.Iovec{Base: &b.data[i][0]}
@@ -53,8 +53,8 @@ func (b *Batch) Read(fd uintptr) (n int, errno unix.Errno) {
 // Data returns datagram i.
 func (b *Batch) Data(i int) []byte { return b.data[i][:b.headers[i].length] }
 
-// From6 returns the sender of datagram i of an IPv6 socket.
-func (b *Batch) From6(i int) netip.Addr { return netip.AddrFrom16(b.from[i].Addr) }
+// From returns the sender of datagram i of an IP socket.
+func (b *Batch) From(i int) netip.AddrPort { return b.from[i].get() }
 
 // Control returns the control messages of datagram i.
 func (b *Batch) Control(i int) []byte { return b.control[i][:b.headers[i].Controllen] }

@@ -18,7 +18,7 @@ type Sender struct {
 	headers [sendBatch]header
 	vectors [sendBatch]unix.Iovec
 	data    [sendBatch][]byte
-	to      [sendBatch]unix.RawSockaddrInet6
+	to      [sendBatch]address
 }
 
 // NewSender returns a Sender with nothing to send.
@@ -32,11 +32,7 @@ func (s *Sender) Add(data []byte, to netip.Addr) {
 	s.vectors[i].SetLen(len(data))
 	h.Name, h.Iov = (*byte)(unsafe.Pointer(&s.to[i])), &s.vectors[i]
 	h.SetIovlen(1)
-	if to.Is4() {
-		*(*unix.RawSockaddrInet4)(unsafe.Pointer(&s.to[i])), h.Namelen = unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: to.As4()}, unix.SizeofSockaddrInet4
-	} else {
-		s.to[i], h.Namelen = unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: to.As16()}, unix.SizeofSockaddrInet6
-	}
+	h.Namelen = s.to[i].set(netip.AddrPortFrom(to, 0))
 	if s.count++; s.count == sendBatch {
 		s.Flush()
 	}
@@ -53,4 +49,13 @@ func (s *Sender) Flush() {
 		i += int(sent)
 	}
 	s.count = 0
+}
+
+// SendTo sends one datagram, and never blocks.
+func SendTo(fd uintptr, data []byte, to netip.AddrPort) unix.Errno {
+	var name address
+	size := name.set(to)
+	_, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(unsafe.SliceData(data))), uintptr(len(data)),
+		unix.MSG_DONTWAIT, uintptr(unsafe.Pointer(&name)), uintptr(size))
+	return errno
 }

@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -32,9 +33,14 @@ type Packet struct {
 
 // Receiver takes the packets of any number of flows.
 type Receiver struct {
-	conn             *net.UDPConn
-	payload, control []byte
+	conn *net.UDPConn
+	read readFunc
 }
+
+// A readFunc waits for the next datagram.
+type readFunc func() (payload, control []byte, src netip.AddrPort, err error)
+
+const maxDatagram, maxControl = 1 << 16, 256
 
 // Listen opens a socket at addr. The unspecified address takes IPv4 and IPv6.
 func Listen(addr netip.AddrPort) (*Receiver, error) {
@@ -42,11 +48,12 @@ func Listen(addr netip.AddrPort) (*Receiver, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open a socket for data: %w", err)
 	}
-	if err := askForDetails(conn, addr.Addr().IsUnspecified()); err != nil {
+	read, err := newReadFunc(conn)
+	if err := errors.Join(err, askForDetails(conn, addr.Addr().IsUnspecified())); err != nil {
 		_ = conn.Close()
 		return nil, fmt.Errorf("set up the socket for data: %w", err)
 	}
-	return &Receiver{conn: conn, payload: make([]byte, 1<<16), control: make([]byte, 256)}, nil
+	return &Receiver{conn, read}, nil
 }
 
 // Addr returns where it listens.
@@ -54,13 +61,13 @@ func (r *Receiver) Addr() netip.AddrPort { return localAddr(r.conn) }
 
 // ReadDatagram returns the next one.
 func (r *Receiver) ReadDatagram() (Datagram, error) {
-	n, controlSize, _, src, err := r.conn.ReadMsgUDPAddrPort(r.payload, r.control)
+	payload, control, src, err := r.read()
 	if err != nil {
 		return Datagram{}, err
 	}
 	src = unmap(src)
-	d := Datagram{Src: src, Payload: r.payload[:n], Size: Headers(src.Addr()) + units.Size(n), Arrived: time.Now()}
-	d.readDetails(r.control[:controlSize])
+	d := Datagram{Src: src, Payload: payload, Size: Headers(src.Addr()) + units.Size(len(payload)), Arrived: time.Now()}
+	d.readDetails(control)
 	return d, nil
 }
 

@@ -96,7 +96,7 @@ func (s *Sender) Send(size units.Size, stamp time.Time) error {
 // SendPayload sends any payload, padded with zeros to an IP size.
 func (s *Sender) SendPayload(payload []byte, size units.Size) error {
 	n := copy(s.payload[:], payload)
-	_, err := s.conn.WriteToUDPAddrPort(s.payload[:max(int(size-Headers(s.dst.Addr())), n)], s.dst)
+	err := write(s.conn, s.payload[:max(int(size-Headers(s.dst.Addr())), n)], s.dst)
 	clear(s.payload[:n])
 	return err
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -14,6 +13,7 @@ import (
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/iphdr"
 	"github.com/loadgate/loadgate/internal/mmsg"
+	"github.com/loadgate/loadgate/internal/poll"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -64,12 +64,8 @@ func (r *rawSockets) open(family, protocol int, options []option) (fd int, err e
 	for _, o := range append(options, option{unix.SOL_SOCKET, unix.SO_SNDBUF, socketBuffer}) {
 		err = errors.Join(err, unix.SetsockoptInt(fd, o.level, o.name, o.value))
 	}
-	s.tryRead = func(fd uintptr) bool {
-		s.count, s.errno = s.batch.Read(fd)
-		return s.errno != unix.EAGAIN
-	}
 	if err == nil {
-		s.raw, err = s.SyscallConn()
+		s.reader, err = poll.NewReader(s, s.batch.Read)
 	}
 	return fd, err
 }
@@ -92,24 +88,21 @@ func (r *rawSockets) flush() (lost uint64) {
 type rawSocket struct {
 	*os.File
 	bare      bool // its packets come without their IP header
-	raw       syscall.RawConn
+	reader    *poll.Reader
 	batch     *mmsg.Batch
 	datagrams []datagram
-
-	tryRead func(fd uintptr) bool
-	count   int
-	errno   unix.Errno
 }
 
 func (s *rawSocket) read() ([]datagram, error) {
-	if err := s.raw.Read(s.tryRead); err != nil {
+	count, err := s.reader.Read()
+	if _, icmp := errors.AsType[unix.Errno](err); err != nil && !icmp { // a socket's own error is only news of an ICMP message
 		return nil, err
 	}
 	s.datagrams = s.datagrams[:0]
-	for i := range s.count { // none after an error, which is only news of an ICMP message
+	for i := range count {
 		var d datagram
 		if data := s.batch.Data(i); s.bare {
-			d.Src, d.Raw, d.Size = s.batch.From6(i), data, units.Size(40+len(data))
+			d.Src, d.Raw, d.Size = s.batch.From(i).Addr().WithZone(""), data, units.Size(40+len(data))
 		} else {
 			d = fromIP(data, 0)
 		}

@@ -4,11 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"syscall"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/internal/mmsg"
+	"github.com/loadgate/loadgate/internal/poll"
 )
 
 const (
@@ -19,14 +20,10 @@ const (
 
 // socket is the bound queue. Reading and writing do not allocate.
 type socket struct {
-	file  *os.File
-	fd    int
-	raw   syscall.RawConn
-	batch *mmsg.Batch
-
-	tryRead func(fd uintptr) bool
-	count   int
-	errno   unix.Errno
+	file   *os.File
+	fd     int
+	reader *poll.Reader
+	batch  *mmsg.Batch
 }
 
 func bind() (*socket, error) {
@@ -36,10 +33,6 @@ func bind() (*socket, error) {
 	}
 	mmsg.GrowReadBuffer(fd, readBuffer)
 	s := &socket{file: os.NewFile(uintptr(fd), "nfqueue"), fd: fd, batch: mmsg.NewBatch(batchSize, messageSize, 0)}
-	s.tryRead = func(fd uintptr) bool {
-		s.count, s.errno = s.batch.Read(fd)
-		return s.errno != unix.EAGAIN
-	}
 	if err := s.configure(); err != nil {
 		_ = s.file.Close()
 		if errors.Is(err, unix.EPERM) {
@@ -51,7 +44,7 @@ func bind() (*socket, error) {
 }
 
 func (s *socket) configure() (err error) {
-	if s.raw, err = s.file.SyscallConn(); err != nil {
+	if s.reader, err = poll.NewReader(s.file, s.batch.Read); err != nil {
 		return err
 	}
 	// An overrun is counted by its gap; as an error it would only interrupt.
@@ -80,17 +73,18 @@ func (s *socket) configure() (err error) {
 
 // read waits for messages, and returns how many are in the batch.
 func (s *socket) read() (int, error) {
-	if err := s.raw.Read(s.tryRead); err != nil {
-		return 0, err
+	n, err := s.reader.Read()
+	if errors.Is(err, unix.EINTR) {
+		return 0, nil
 	}
-	if s.errno != 0 && s.errno != unix.EINTR {
-		return 0, s.errno
-	}
-	return s.count, nil
+	return n, err
 }
 
 // write returns once the kernel has acted on all the messages.
 func (s *socket) write(messages []byte) error {
-	_, err := unix.Write(s.fd, messages)
-	return err
+	// It does not block, and so can bypass the scheduler as reading does.
+	if _, _, errno := unix.RawSyscall(unix.SYS_WRITE, uintptr(s.fd), uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages))); errno != 0 {
+		return errno
+	}
+	return nil
 }

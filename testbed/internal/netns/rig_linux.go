@@ -7,6 +7,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -136,6 +137,8 @@ func (r *rig) startNodes() error {
 }
 
 func (r *rig) startWires(ctx context.Context, group *errgroup.Group) error {
+	// Each relay sleeps in the kernel. With no processor to spare, the runtime would keep taking theirs away.
+	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + len(r.relays))
 	for _, relay := range r.relays {
 		group.Go(func() error { relay.run(ctx); return nil })
 	}

@@ -53,11 +53,6 @@ func (t *tap) drain(take func(frame []byte, at time.Time)) {
 	}
 }
 
-// wait returns when a frame is waiting, or soon anyway, so that loops can end.
-func (t *tap) wait() {
-	_, _ = unix.Poll([]unix.PollFd{{Fd: int32(t.fd), Events: unix.POLLIN}}, 50)
-}
-
 // dropped returns how many frames have not fitted into the socket since the last call.
 func (t *tap) dropped() uint64 {
 	stats, err := unix.GetsockoptTpacketStats(t.fd, unix.SOL_PACKET, unix.PACKET_STATISTICS)
