@@ -2,6 +2,8 @@ package poll
 
 import (
 	"syscall"
+	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -46,4 +48,11 @@ func (r *Reader) Read() (int, error) {
 		return 0, r.errno
 	}
 	return r.n, nil
+}
+
+// Pause sleeps for d, or until a signal comes or fd, unless it is -1, can be read.
+// The thread keeps its processor meanwhile, so no other goroutine runs on that.
+func Pause(d time.Duration, fd int) {
+	watched, timeout := unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}, unix.NsecToTimespec(int64(d))
+	_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&watched)), 1, uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)
 }

@@ -27,7 +27,7 @@ const (
 // judge adds the rig's own error, over the whole run, to a result.
 func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.Tallies) error {
 	rig := &result.Rig{Lost: r.datapathLost, LinkRate: map[string]float64{}}
-	var sendLate, delayLate traffic.Histogram
+	var sendLate, delayLate, cpuLate traffic.Histogram
 	for _, report := range reports {
 		sendLate.Merge(report.Late)
 		rig.Lost += report.Unsent
@@ -36,12 +36,16 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 		delayLate.Merge(relay.late)
 		rig.Lost += relay.lost
 	}
+	for _, s := range r.sentries {
+		cpuLate.Merge(s.late)
+	}
 	for _, ns := range r.namespaces {
 		if err := ns.Do(func() error { return addKernelDrops(&rig.Lost) }); err != nil {
 			return fmt.Errorf("count the kernel's drops: %w", err)
 		}
 	}
 	rig.SendLate, rig.DelayLate = result.SpreadOf(sendLate), result.SpreadOf(delayLate)
+	rig.Stall = max(rig.SendLate.Max, rig.DelayLate.Max, result.SpreadOf(cpuLate).Max)
 
 	warn := func(format string, args ...any) {
 		res.Summary.Warnings = append(res.Summary.Warnings, fmt.Sprintf(format, args...))
@@ -53,8 +57,8 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 	if rig.DelayLate.P99 > mostLateMs {
 		warn(behind+"links held 1%% of the packets %.0f ms or more beyond their delay", rig.DelayLate.P99)
 	}
-	if stall := max(rig.SendLate.Max, rig.DelayLate.Max); stall > mostStallMs && res.Summary.Warnings == nil {
-		warn("the machine stalled for %.0f ms at least once; the burst after that can overflow a queue", stall)
+	if rig.Stall > mostStallMs && res.Summary.Warnings == nil {
+		warn("the machine stalled for %.0f ms at least once; the burst after that can overflow a queue", rig.Stall)
 	}
 	var sent uint64
 	for _, t := range tallies {

@@ -5,10 +5,10 @@ import (
 	"math/rand/v2"
 	"runtime"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/loadgate/loadgate/internal/poll"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
 )
 
@@ -40,19 +40,12 @@ func (r *relay) run(ctx context.Context) {
 		r.in.drain(r.hold)
 		if wait, waiting := r.release(); waiting {
 			// Often enough to keep the socket's buffer from filling.
-			pause(min(wait, time.Millisecond), -1)
+			poll.Pause(min(wait, time.Millisecond), -1)
 		} else {
-			pause(50*time.Millisecond, r.in.fd)
+			poll.Pause(50*time.Millisecond, r.in.fd)
 		}
 	}
 	r.lost += r.in.dropped()
-}
-
-// pause ends early if fd, unless it is -1, can be read. For the reason that
-// package poll gives, the thread keeps its processor meanwhile.
-func pause(d time.Duration, fd int) {
-	watched, timeout := unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}, unix.NsecToTimespec(int64(d))
-	_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&watched)), 1, uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)
 }
 
 func (r *relay) hold(frame []byte, arrived time.Time) {

@@ -28,6 +28,7 @@ type rig struct {
 	namespaces     []netdev.Namespace // by the Index of the node
 	routes         scenario.Routes
 	relays         []*relay
+	sentries       []*sentry
 	captures       []*tap
 	daemons, hosts []*process
 	// With boxes, every node is among the hosts, and lead is how long an order can take to reach one.
@@ -137,8 +138,12 @@ func (r *rig) startNodes() error {
 }
 
 func (r *rig) startWires(ctx context.Context, group *errgroup.Group) error {
-	// Each relay sleeps in the kernel. With no processor to spare, the runtime would keep taking theirs away.
-	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + len(r.relays))
+	// Each of these keeps a processor while it sleeps.
+	r.sentries = newSentries()
+	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + len(r.relays) + len(r.sentries))
+	for _, s := range r.sentries {
+		group.Go(func() error { s.run(ctx); return nil })
+	}
 	for _, relay := range r.relays {
 		group.Go(func() error { relay.run(ctx); return nil })
 	}

@@ -82,7 +82,7 @@ func (c *comparison) reasons() []*table.Table {
 
 func (c *comparison) apparatus() []*table.Table {
 	runs := &table.Table{Header: []string{"run", "engine", "data path", "version", "system", "started", "first seed"}, Labels: 6}
-	rigs := table.New("run", "seed", "sources late (p99)", "links late (p99)", "slowest link", "lost outside the queues")
+	rigs := table.New("run", "seed", "sources late (p99)", "links late (p99)", "longest stall", "slowest link", "lost outside the queues")
 	clocks := &table.Table{Header: []string{"run", "box", "kernel", "clock ahead by", "give or take", "drift"}, Labels: 3}
 	for i, p := range c.points {
 		r := p.Runs[0]
@@ -97,7 +97,7 @@ func (c *comparison) apparatus() []*table.Table {
 			if rig := r.Run.Rig; rig != nil {
 				slowest := slices.Min(slices.AppendSeq([]float64{1}, maps.Values(rig.LinkRate)))
 				rigs.Add(c.labels[i], fmt.Sprint(r.Run.Seed), table.Milliseconds(rig.SendLate.P99), table.Milliseconds(rig.DelayLate.P99),
-					table.Percent(slowest)+" of its rate", fmt.Sprint(rig.Lost))
+					table.Milliseconds(rig.Stall), table.Percent(slowest)+" of its rate", fmt.Sprint(rig.Lost))
 			}
 		}
 	}

@@ -108,6 +108,8 @@ type Rig struct {
 	// their delay the links held packets.
 	SendLate  Spread `json:"send_late_ms"`
 	DelayLate Spread `json:"delay_late_ms"`
+	// Stall is the longest that a source, a link or any CPU was held up.
+	Stall float64 `json:"stall_ms"`
 	// LinkRate is the share of its rate that each link achieved while busy.
 	LinkRate map[string]float64 `json:"link_rate"`
 	// Lost counts the packets dropped by neither an AQM nor a link's loss.
