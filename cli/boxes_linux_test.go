@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -13,7 +12,6 @@ import (
 	"github.com/loadgate/loadgate/internal/control"
 	"github.com/loadgate/loadgate/internal/netdev"
 	"github.com/loadgate/loadgate/internal/testenv"
-	"github.com/loadgate/loadgate/testbed"
 )
 
 var demoNodes = []string{"alice", "in", "core", "out", "bob"}
@@ -97,30 +95,27 @@ func (c *chain) expectCleanBoxes() {
 // It runs alone, since Ansible takes all the CPU that there is.
 func TestBoxes(t *testing.T) {
 	c, inventory := newBoxes(t)
-	dir := filepath.Join(t.TempDir(), "out")
-	out, err := c.atDesk("loadgate", "lab", "run", "demo", "--engine", "boxes", "--inventory", inventory, "--json", "--out", dir)
-	must(t, err)
-	c.expectCleanBoxes()
-	var boxes testbed.Summary
-	must(t, json.Unmarshal(out, &boxes))
-	t.Log("warnings:", boxes.Warnings)
-	skipIfStalled(t, dir)
-	netns, _ := lab(t, "loadgate", "demo", "--engine", "netns")
-	near(t, "reserved load", boxes.Links["bottleneck"].ReservedLoad, netns.Links["bottleneck"].ReservedLoad, 0.05)
-	near(t, "goodput, as a share of the link", float64(boxes.Traffic["voice"].GoodputBps)/4e6, float64(netns.Traffic["voice"].GoodputBps)/4e6, 0.05)
-	near(t, "loss", boxes.Traffic["voice"].Loss, 0, 0.001)
-	outcome, err := testbed.Read(dir)
-	must(t, err)
-	clocks := outcome.Points[0].Runs[0].Run.Rig.Boxes
-	for _, name := range demoNodes { // they all have this machine's clock
-		near(t, "clock offset of "+name, clocks[name].Offset, 0, clocks[name].Uncertainty+0.002)
-	}
-	if len(clocks) != len(demoNodes) {
-		t.Errorf("clocks: %v", clocks)
-	}
+	measure(t, func(t *trial) {
+		dir := filepath.Join(t.TempDir(), "out")
+		_, err := c.atDesk("loadgate", "lab", "run", "demo", "--engine", "boxes", "--inventory", inventory, "--out", dir)
+		must(t, err)
+		c.expectCleanBoxes()
+		run := t.read(dir).Points[0].Runs[0]
+		boxes, clocks := run.Summary, run.Run.Rig.Boxes
+		netns, _ := lab(t, "loadgate", "demo", "--engine", "netns")
+		near(t, "reserved load", boxes.Links["bottleneck"].ReservedLoad, netns.Links["bottleneck"].ReservedLoad, 0.05)
+		near(t, "goodput, as a share of the link", float64(boxes.Traffic["voice"].GoodputBps)/4e6, float64(netns.Traffic["voice"].GoodputBps)/4e6, 0.05)
+		near(t, "loss", boxes.Traffic["voice"].Loss, 0, 0.001)
+		for _, name := range demoNodes { // they all have this machine's clock
+			near(t, "clock offset of "+name, clocks[name].Offset, 0, clocks[name].Uncertainty+0.002)
+		}
+		if len(clocks) != len(demoNodes) {
+			t.Errorf("clocks: %v", clocks)
+		}
+	})
 
 	c.in("out", func() { must(t, netdev.SetSysctl("ipv4/ip_forward", "0")) })
-	_, err = c.atDesk("loadgate", "lab", "run", "demo", "--engine", "boxes", "--inventory", inventory, "--out", t.TempDir())
+	_, err := c.atDesk("loadgate", "lab", "run", "demo", "--engine", "boxes", "--inventory", inventory, "--out", t.TempDir())
 	wantMatches(t, []byte(fmt.Sprint(err)), "out: interface .*IP forwarding is off")
 	c.expectCleanBoxes()
 

@@ -19,7 +19,7 @@ import (
 )
 
 // startLab returns a lab in its own process group, once its traffic runs.
-func startLab(t *testing.T, flags []string) (cmd *exec.Cmd, dir string) {
+func startLab(t testing.TB, flags []string) (cmd *exec.Cmd, dir string) {
 	t.Helper()
 	dir = filepath.Join(t.TempDir(), "out")
 	cmd = exec.Command("loadgate", append([]string{"lab", "run", "voice", "--out", dir}, flags...)...)
@@ -39,7 +39,7 @@ func startLab(t *testing.T, flags []string) (cmd *exec.Cmd, dir string) {
 }
 
 func TestCtrlCLeavesAPartialResult(t *testing.T) {
-	onRealPackets(t, func(t *testing.T, flags ...string) {
+	onRealPackets(t, func(t *trial, flags ...string) {
 		cmd, dir := startLab(t, flags)
 		if err := syscall.Kill(-cmd.Process.Pid, syscall.SIGINT); err != nil { // as a terminal does
 			t.Fatal(err)
@@ -47,11 +47,7 @@ func TestCtrlCLeavesAPartialResult(t *testing.T) {
 		if err := cmd.Wait(); cmd.ProcessState.ExitCode() != 1 {
 			t.Errorf("ended with %v", err)
 		}
-		outcome, err := testbed.Read(dir)
-		if err != nil {
-			t.Fatal(err)
-		}
-		if s := outcome.Points[0].Runs[0].Summary; !s.Partial || s.To >= 80 || s.Traffic["voice"].Received == 0 {
+		if s := t.read(dir).Points[0].Runs[0].Summary; !s.Partial || s.To >= 80 || s.Traffic["voice"].Received == 0 {
 			t.Errorf("summary %+v", s)
 		}
 		if page, err := os.ReadFile(testbed.ReportPath(dir)); !bytes.Contains(page, []byte("stopped early")) {
@@ -73,7 +69,7 @@ func descendants(pid string) (all []string) {
 
 // Rules live in the namespaces, and those only while a process holds them.
 func TestSIGKILLLeavesNothing(t *testing.T) {
-	onRealPackets(t, func(t *testing.T, flags ...string) {
+	onRealPackets(t, func(t *trial, flags ...string) {
 		cmd, _ := startLab(t, flags)
 		processes := descendants(fmt.Sprint(cmd.Process.Pid))
 		if len(processes) != 6 {
@@ -100,18 +96,23 @@ func TestSIGKILLLeavesNothing(t *testing.T) {
 // The demo is also two labs at once.
 func TestDemoWithoutPrivilege(t *testing.T) {
 	needNamespaces(t)
-	dir, err := os.MkdirTemp("", "demo") // t.TempDir is closed to other users
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer os.RemoveAll(dir)
-	output(t, exec.Command("sh", "-c", `cp "$(command -v loadgate)" "$0" && chmod -R a+rwx "$0"`, dir))
-	cmd := exec.Command(filepath.Join(dir, "loadgate"), "demo")
-	if cmd.Dir = dir; os.Geteuid() == 0 {
-		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
-	}
-	wantMatches(t, output(t, cmd), `With load control, \d+ of \d+ callers heard a busy tone, and the calls lost (nothing|too little)`,
-		`Without it, nobody heard a busy tone, and the calls broke up`, `Engine netns, data path nfqueue`)
+	measure(t, func(t *trial) {
+		dir, err := os.MkdirTemp("", "demo") // t.TempDir is closed to other users
+		must(t, err)
+		defer os.RemoveAll(dir)
+		output(t, exec.Command("sh", "-c", `cp "$(command -v loadgate)" "$0" && chmod -R a+rwx "$0"`, dir))
+		cmd := exec.Command(filepath.Join(dir, "loadgate"), "demo")
+		if cmd.Dir = dir; os.Geteuid() == 0 {
+			cmd.SysProcAttr = &syscall.SysProcAttr{Credential: nobody}
+		}
+		wantMatches(t, output(t, cmd), `With load control, \d+ of \d+ callers heard a busy tone, and the calls lost (nothing|too little)`,
+			`Without it, nobody heard a busy tone, and the calls broke up`, `Engine netns, data path nfqueue`)
+		folders, _ := filepath.Glob(filepath.Join(dir, "results", "demo-*"))
+		if len(folders) != 1 {
+			t.Fatalf("result folders: %v", folders)
+		}
+		t.read(folders[0])
+	})
 }
 
 func TestAutoFallsBackToTheSimulator(t *testing.T) {
@@ -126,7 +127,7 @@ func TestAutoFallsBackToTheSimulator(t *testing.T) {
 	wantMatches(t, out, `Using the simulator, because network namespaces are not available`, `Engine sim`)
 }
 
-func wantMatches(t *testing.T, text []byte, patterns ...string) {
+func wantMatches(t testing.TB, text []byte, patterns ...string) {
 	t.Helper()
 	for _, pattern := range patterns {
 		if !regexp.MustCompile(pattern).Match(text) {

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -41,7 +42,7 @@ func needNamespaces(t *testing.T) {
 }
 
 // onRealPackets runs a test on each data path, with the flags that select it.
-func onRealPackets(t *testing.T, test func(t *testing.T, flags ...string)) {
+func onRealPackets(t *testing.T, test func(t *trial, flags ...string)) {
 	t.Helper()
 	t.Parallel()
 	for _, datapath := range []string{"bpf", "nfqueue"} {
@@ -50,7 +51,7 @@ func onRealPackets(t *testing.T, test func(t *testing.T, flags ...string)) {
 				testenv.Root(t)
 			}
 			needNamespaces(t)
-			test(t, "--engine", "netns", "--datapath", datapath)
+			measure(t, func(t *trial) { test(t, "--engine", "netns", "--datapath", datapath) })
 		})
 	}
 }
@@ -79,15 +80,18 @@ func TestThresholdIsHeld(t *testing.T) {
 		{"three-hops", 0.8, []string{"voice"}},
 	} {
 		t.Run(fmt.Sprint(c.scenario, "/", c.threshold), func(t *testing.T) {
-			loads := make(chan float64, 2)
+			var mu sync.Mutex
+			loads := map[string]float64{}
 			t.Cleanup(func() {
 				if len(loads) == 2 {
-					near(t, "reserved load on one data path less the other's", <-loads-<-loads, 0, 0.03)
+					near(t, "reserved load on bpf less that on nfqueue", loads["bpf"]-loads["nfqueue"], 0, 0.03)
 				}
 			})
-			onRealPackets(t, func(t *testing.T, flags ...string) {
+			onRealPackets(t, func(t *trial, flags ...string) {
 				s, _ := lab(t, "loadgate", c.scenario, slices.Concat(flags, shortened(c.classes...), set(fmt.Sprint("control.threshold=", c.threshold)))...)
-				loads <- s.Links[slices.Min(slices.Collect(maps.Keys(s.Links)))].ReservedLoad
+				mu.Lock()
+				defer mu.Unlock()
+				loads[s.Datapath] = s.Links[slices.Min(slices.Collect(maps.Keys(s.Links)))].ReservedLoad
 				for name, link := range s.Links {
 					near(t, "reserved load on "+name, link.ReservedLoad, c.threshold, 0.04)
 				}
@@ -103,16 +107,18 @@ func TestThresholdIsHeld(t *testing.T) {
 // It runs alone, since it takes most of two cores.
 func TestGigabit(t *testing.T) {
 	testenv.Root(t)
-	s, _ := lab(t, "loadgate", "gigabit", append(shortened("video"), "--engine", "netns")...)
-	near(t, "reserved load", s.Links["bottleneck"].ReservedLoad, 0.8, 0.04)
-	near(t, "loss", s.Traffic["video"].Loss, 0, 0.001)
-	if s.Datapath != "bpf" {
-		t.Errorf("root gets the data path %s", s.Datapath)
-	}
+	measure(t, func(t *trial) {
+		s, _ := lab(t, "loadgate", "gigabit", append(shortened(), "--engine", "netns")...)
+		near(t, "reserved load", s.Links["bottleneck"].ReservedLoad, 0.8, 0.04)
+		near(t, "loss", s.Traffic["video"].Loss, 0, 0.001)
+		if s.Datapath != "bpf" {
+			t.Errorf("root gets the data path %s", s.Datapath)
+		}
+	})
 }
 
 func TestWithoutAdmissionCallsLoseHeavily(t *testing.T) {
-	onRealPackets(t, func(t *testing.T, flags ...string) {
+	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, shortened("voice"), set("control.admission=all"))...)
 		t.Log("loss:", s.Traffic["voice"].Loss)
 		if loss := s.Traffic["voice"].Loss; loss < 0.1 {
@@ -139,7 +145,7 @@ func TestPolicing(t *testing.T) {
 		"TCP":                   {append(oneFlow(`source="tcp", reserve="1Mbit", ecn=false`), set("link.bottleneck.aqm=droptail")...), 0.1, 1},
 	} {
 		t.Run(name, func(t *testing.T) {
-			onRealPackets(t, func(t *testing.T, flags ...string) {
+			onRealPackets(t, func(t *trial, flags ...string) {
 				s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, c.args)...)
 				near(t, "reserved load", s.Links["bottleneck"].ReservedLoad, c.reserved, 0.03*c.reserved)
 				near(t, "utilisation", s.Links["bottleneck"].Utilisation, c.utilisation, 0.03*c.utilisation)
@@ -152,7 +158,7 @@ func TestPolicing(t *testing.T) {
 
 // This also shows that a receiver would notice marks, if there were any.
 func TestLinkDelayAndLoss(t *testing.T) {
-	onRealPackets(t, func(t *testing.T, flags ...string) {
+	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, oneFlow(`rate="2Mbit", admit="none", ecn=true`),
 			set("gateways=[]", "link.bottleneck.delay=50ms", "link.bottleneck.loss=0.1"))...)
 		flow := s.Traffic["flow"]
@@ -164,7 +170,7 @@ func TestLinkDelayAndLoss(t *testing.T) {
 
 func TestTsharkReadsTheCapture(t *testing.T) {
 	tshark := testenv.Tool(t, "tshark")
-	onRealPackets(t, func(t *testing.T, flags ...string) {
+	onRealPackets(t, func(t *trial, flags ...string) {
 		// Calls come and go, some are refused, and then all falls quiet.
 		_, dir := lab(t, "loadgate", "demo", slices.Concat(flags, []string{"--pcap"},
 			set("duration=7s", "warmup=0s", "control.threshold=0.2", "control.surge_guard=false", "traffic.voice.stop=5s", "traffic.voice.hold=3s"))...)
@@ -178,7 +184,7 @@ func TestTsharkReadsTheCapture(t *testing.T) {
 			t.Errorf("tshark objects to:\n%.2000s", bad)
 		}
 		if read("-c", "100000", "-Y", "udp && ip.dsfield.ecn == 3") == "" {
-			t.Error("no data packet is marked")
+			t.Errorf("no data packet is marked")
 		}
 		decoded := read("-Y", "rsvp", "-O", "rsvp")
 		if messages := strings.Count(decoded, "Message Checksum:"); messages != strings.Count(decoded, "[correct]") {
@@ -198,7 +204,7 @@ func TestTsharkReadsTheCapture(t *testing.T) {
 func TestEnginesAgree(t *testing.T) {
 	for _, scheme := range someOf("lbm", "vq", "red", "avq") {
 		t.Run(scheme, func(t *testing.T) {
-			onRealPackets(t, func(t *testing.T, flags ...string) {
+			onRealPackets(t, func(t *trial, flags ...string) {
 				args := set("link.bottleneck.aqm=" + scheme)
 				if !*long {
 					args = append(args, set("duration=20s", "warmup=6s", "traffic.voice.every=40ms")...)
@@ -213,7 +219,7 @@ func TestEnginesAgree(t *testing.T) {
 }
 
 func TestEverySourceRunsOnRealPackets(t *testing.T) {
-	onRealPackets(t, func(t *testing.T, flags ...string) {
+	onRealPackets(t, func(t *trial, flags ...string) {
 		trace := filepath.Join(t.TempDir(), "trace.csv")
 		if err := os.WriteFile(trace, []byte("time,size\n0,1000\n0.01,100\n0.03,700\n"), 0o600); err != nil {
 			t.Fatal(err)
@@ -245,15 +251,17 @@ func TestAUsersOwnMarker(t *testing.T) {
 	program := filepath.Join(t.TempDir(), "stepmarker")
 	output(t, exec.Command("go", "build", "-C", "../examples/stepmarker", "-o", program))
 	for _, engine := range []testbed.Engine{testbed.Sim, testbed.Netns} {
-		// 1.2 times the link's rate, which only the marker keeps from filling the buffer.
-		s, dir := lab(t, program, "voice", slices.Concat([]string{"--engine", string(engine)}, oneFlow(`rate="12Mbit", packet=1000, admit="none"`),
-			set(`link.bottleneck.aqm={scheme="step", above="8ms"}`))...)
-		link := s.Links["bottleneck"]
-		near(t, "queue in "+s.Engine, link.Queue.Mean, 8, 2)
-		near(t, "share dropped by the marker", float64(link.Drops["step"])/float64(s.Traffic["flow"].Sent), 1.0/6, 0.03)
-		if log, _ := os.ReadFile(filepath.Join(dir, "nodes", "core.log")); engine == testbed.Netns {
-			wantMatches(t, log, `falling back to nfqueue.*the marker on eth1 has no kernel version`)
-		}
-		output(t, exec.Command("loadgate", "lab", "report", dir)) // which does not know the marker
+		measure(t, func(t *trial) {
+			// 1.2 times the link's rate, which only the marker keeps from filling the buffer.
+			s, dir := lab(t, program, "voice", slices.Concat([]string{"--engine", string(engine)}, oneFlow(`rate="12Mbit", packet=1000, admit="none"`),
+				set(`link.bottleneck.aqm={scheme="step", above="8ms"}`))...)
+			link := s.Links["bottleneck"]
+			near(t, "queue in "+s.Engine, link.Queue.Mean, 8, 2)
+			near(t, "share dropped by the marker", float64(link.Drops["step"])/float64(s.Traffic["flow"].Sent), 1.0/6, 0.03)
+			if log, _ := os.ReadFile(filepath.Join(dir, "nodes", "core.log")); engine == testbed.Netns {
+				wantMatches(t, log, `falling back to nfqueue.*the marker on eth1 has no kernel version`)
+			}
+			output(t, exec.Command("loadgate", "lab", "report", dir)) // which does not know the marker
+		})
 	}
 }

@@ -181,7 +181,7 @@ func TestANeighboursRateIsLimited(t *testing.T) {
 func TestTheWiresharkDissector(t *testing.T) {
 	tshark := testenv.Tool(t, "tshark")
 	needNamespaces(t)
-	_, dir := lab(t, "loadgate", "demo", append(set("duration=3s", "warmup=0s"), "--pcap")...)
+	_, dir := lab(&trial{TB: t}, "loadgate", "demo", append(set("duration=3s", "warmup=0s"), "--pcap")...)
 	capture, err := os.ReadFile(filepath.Join(dir, "bottleneck.pcap"))
 	must(t, err)
 	script, err := os.Open("../contrib/wireshark/loadgate.lua")

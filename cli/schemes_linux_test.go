@@ -11,11 +11,10 @@ import (
 	"testing"
 
 	"github.com/loadgate/loadgate/internal/testenv"
-	"github.com/loadgate/loadgate/testbed"
 )
 
 func TestBurstOnRealPackets(t *testing.T) {
-	onRealPackets(t, func(t *testing.T, flags ...string) {
+	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "burst", slices.Concat(flags, set("variant=guarded", "duration=11s", "warmup=8s"))...)
 		near(t, "reserved load", s.Links["bottleneck"].ReservedLoad, 0.78, 0.08)
 		near(t, "drops", s.Links["bottleneck"].Dropped, 0, 0)
@@ -25,12 +24,10 @@ func TestBurstOnRealPackets(t *testing.T) {
 func TestTerminationAfterAFailure(t *testing.T) {
 	for _, method := range someOf("mrt", "aggregate", "mrt-sm", "mfr", "flow") {
 		t.Run(method, func(t *testing.T) {
-			onRealPackets(t, func(t *testing.T, flags ...string) {
+			onRealPackets(t, func(t *trial, flags ...string) {
 				s, dir := lab(t, "loadgate", "pcn-failure", slices.Concat(flags, set("variant="+method, "warmup=9s", "duration=10s"))...)
 				near(t, "Mbit/s, 3 s after the failure", 20*s.Links["left"].ReservedLoad, 8, 0.8)
-				outcome, err := testbed.Read(dir)
-				must(t, err)
-				series := outcome.Points[0].Runs[0].Series
+				series := t.read(dir).Points[0].Runs[0].Series
 				before := slices.Index(series.Values("time_s"), 6)
 				near(t, "Mbit/s of both links before it", 20*(series.Values("link.left.reserved_load")[before]+series.Values("link.lost.reserved_load")[before]), 15.5, 1.5)
 			})
@@ -39,7 +36,7 @@ func TestTerminationAfterAFailure(t *testing.T) {
 }
 
 func TestRateEvent(t *testing.T) {
-	onRealPackets(t, func(t *testing.T, flags ...string) {
+	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, oneFlow(`rate="8Mbit", packet=1000, admit="none"`),
 			set("link.bottleneck.aqm=droptail", "duration=4s", "warmup=2s", `event.slower={at="1s", link="bottleneck", rate="4Mbit"}`))...)
 		near(t, "Mbit/s", float64(s.Traffic["flow"].GoodputBps)/1e6, 4, 0.2)
@@ -49,7 +46,7 @@ func TestRateEvent(t *testing.T) {
 // Each packet is seen before a meter and after it, behind another meter that gives it every codepoint.
 func TestPCNTransitions(t *testing.T) {
 	tshark := testenv.Tool(t, "tshark")
-	onRealPackets(t, func(t *testing.T, flags ...string) {
+	onRealPackets(t, func(t *trial, flags ...string) {
 		_, dir := lab(t, "loadgate", "one-link", slices.Concat(flags, []string{"--pcap"}, set("duration=4s", "warmup=0s", "gateways=[]",
 			`wires=[["alice", "first"], ["out", "bob"]]`,
 			`link.before={from="first", to="core", rate="10Mbit", aqm={scheme="pcn", admissible="1500kbit", supportable="2500kbit", depth=3000}}`,
@@ -75,7 +72,7 @@ func TestPCNTransitions(t *testing.T) {
 }
 
 func TestProbingHoldsAVirtualQueue(t *testing.T) {
-	onRealPackets(t, func(t *testing.T, flags ...string) {
+	onRealPackets(t, func(t *trial, flags ...string) {
 		// 50 calls fill the link, and 75 are offered.
 		s, _ := lab(t, "loadgate", "ecn-probing", slices.Concat(flags,
 			set("duration=16s", "warmup=6s", "link.bottleneck.rate=4Mbit", "traffic.calls.hold=4s", "traffic.calls.every=53.3ms"))...)
@@ -87,12 +84,14 @@ func TestProbingHoldsAVirtualQueue(t *testing.T) {
 
 func TestParityMakesGoodALossyLink(t *testing.T) {
 	needNamespaces(t)
-	s, _ := lab(t, "loadgate", "probing-with-fec", slices.Concat([]string{"--engine", "netns"},
-		set("duration=14s", "warmup=0s", `traffic.calls={from="alice", to="bob", admit="probe", probe={method="fec", loss_target=0.005}, rate="200kbit", packet=188, count=20, every="50ms"}`))...)
-	calls := s.Traffic["calls"]
-	near(t, "flows admitted", float64(calls.Admitted), 20, 0)
-	near(t, "loss after recovery", calls.Loss, 0, 0.005)
-	near(t, "share recovered", float64(calls.Recovered)/float64(calls.Sent), 0.018, 0.004)
+	measure(t, func(t *trial) {
+		s, _ := lab(t, "loadgate", "probing-with-fec", slices.Concat([]string{"--engine", "netns"},
+			set("duration=14s", "warmup=0s", `traffic.calls={from="alice", to="bob", admit="probe", probe={method="fec", loss_target=0.005}, rate="200kbit", packet=188, count=20, every="50ms"}`))...)
+		calls := s.Traffic["calls"]
+		near(t, "flows admitted", float64(calls.Admitted), 20, 0)
+		near(t, "loss after recovery", calls.Loss, 0, 0.005)
+		near(t, "share recovered", float64(calls.Recovered)/float64(calls.Sent), 0.018, 0.004)
+	})
 }
 
 func TestProbeAndReflect(t *testing.T) {
