@@ -24,6 +24,10 @@ const (
 	blindGrowth = 0.1
 )
 
+// headroomShare of the room under the threshold may be spent unseen. A large step
+// rests on few marks, and now and then they are too few by far.
+const headroomShare = 0.75
+
 // surge tracks the flows to one peer that have started or ended too lately to
 // show fully in its reports. Without it, every request of a burst is judged by
 // the same old load.
@@ -95,5 +99,5 @@ func (c *Config) hasRoom(p *peer, more units.Rate) bool {
 	// every report. This is about the upper 97.5% limit of a Poisson count.
 	cautious := p.report
 	cautious.Marks += 3 + uint32(2*math.Sqrt(float64(cautious.Marks)))
-	return coming <= seen*mostGrowth && c.estimate(cautious)*(1+coming/seen) <= c.Threshold
+	return coming <= seen*mostGrowth && c.estimate(cautious)*(1+coming/seen/headroomShare) <= c.Threshold
 }
