@@ -39,6 +39,7 @@ func startLab(t testing.TB, flags []string) (cmd *exec.Cmd, dir string) {
 }
 
 func TestCtrlCLeavesAPartialResult(t *testing.T) {
+	t.Parallel()
 	onRealPackets(t, func(t *trial, flags ...string) {
 		cmd, dir := startLab(t, flags)
 		if err := syscall.Kill(-cmd.Process.Pid, syscall.SIGINT); err != nil { // as a terminal does
@@ -69,6 +70,7 @@ func descendants(pid string) (all []string) {
 
 // Rules live in the namespaces, and those only while a process holds them.
 func TestSIGKILLLeavesNothing(t *testing.T) {
+	t.Parallel()
 	onRealPackets(t, func(t *trial, flags ...string) {
 		cmd, _ := startLab(t, flags)
 		processes := descendants(fmt.Sprint(cmd.Process.Pid))
@@ -95,6 +97,7 @@ func TestSIGKILLLeavesNothing(t *testing.T) {
 
 // The demo is also two labs at once.
 func TestDemoWithoutPrivilege(t *testing.T) {
+	t.Parallel()
 	needNamespaces(t)
 	measure(t, func(t *trial) {
 		dir, err := os.MkdirTemp("", "demo") // t.TempDir is closed to other users
@@ -116,6 +119,7 @@ func TestDemoWithoutPrivilege(t *testing.T) {
 }
 
 func TestAutoFallsBackToTheSimulator(t *testing.T) {
+	t.Parallel()
 	needNamespaces(t)
 	cmd := exec.Command("loadgate", "demo", "--out", t.TempDir())
 	// A user with no identity in its namespace may make no more of them.
@@ -137,6 +141,7 @@ func wantMatches(t testing.TB, text []byte, patterns ...string) {
 }
 
 func TestTheManualPageByHand(t *testing.T) {
+	t.Parallel()
 	for _, tool := range []string{"bash", "tc", "nft", "sysctl"} {
 		testenv.Tool(t, tool)
 	}

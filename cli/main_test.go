@@ -2,9 +2,12 @@ package cli
 
 import (
 	"bytes"
+	"flag"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
+	"strconv"
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
@@ -18,6 +21,10 @@ func TestMain(m *testing.M) {
 	}
 	if os.Getenv(asLoadgate) != "" {
 		Main()
+	}
+	// The parallel tests mostly wait. A -parallel on the command line still wins.
+	if err := flag.Set("test.parallel", strconv.Itoa(2*runtime.GOMAXPROCS(0))); err != nil {
+		panic(err)
 	}
 	testscript.Main(m, map[string]func(){"loadgate": func() {
 		// The lab starts its nodes by the executable's real name.

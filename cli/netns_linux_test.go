@@ -16,12 +16,12 @@ import (
 	"github.com/loadgate/loadgate/testbed"
 )
 
-// someOf returns the first two, or with -long all.
-func someOf(all ...string) []string {
+// someOf returns the first n, or with -long all.
+func someOf[T any](n int, all ...T) []T {
 	if *long {
 		return all
 	}
-	return all[:2]
+	return all[:n]
 }
 
 // ownUser makes a process root of new namespaces.
@@ -38,19 +38,19 @@ func needNamespaces(t *testing.T) {
 	cmd := exec.Command(testenv.Tool(t, "ip"), "link", "add", "type", "veth")
 	cmd.SysProcAttr = ownUser(syscall.CLONE_NEWNET)
 	testenv.Require(t, "user and network namespaces", cmd.Run())
-	t.Parallel()
 }
 
-// onRealPackets runs a test on each data path, with the flags that select it.
+// onRealPackets runs a test on both data paths at once, with the flags that select
+// each. Two full links take two CPUs, so only a test with little traffic is also parallel.
 func onRealPackets(t *testing.T, test func(t *trial, flags ...string)) {
 	t.Helper()
-	t.Parallel()
 	for _, datapath := range []string{"bpf", "nfqueue"} {
 		t.Run(datapath, func(t *testing.T) {
 			if datapath == "bpf" {
 				testenv.Root(t)
 			}
 			needNamespaces(t)
+			t.Parallel()
 			measure(t, func(t *trial) { test(t, "--engine", "netns", "--datapath", datapath) })
 		})
 	}
@@ -69,16 +69,16 @@ func shortened(classes ...string) []string {
 }
 
 func TestThresholdIsHeld(t *testing.T) {
-	for _, c := range []struct {
+	type study struct {
 		scenario  string
 		threshold float64
 		classes   []string
-	}{
-		{"voice", 0.5, []string{"voice"}}, {"voice", 0.8, []string{"voice"}}, {"voice", 0.95, []string{"voice"}},
-		{"two-ingresses", 0.8, []string{"alice", "carol"}},
-		{"both-ways", 0.8, []string{"eastward", "westward"}},
-		{"three-hops", 0.8, []string{"voice"}},
-	} {
+	}
+	voice, twoWays := []string{"voice"}, []string{"eastward", "westward"}
+	for _, c := range someOf(4, []study{
+		{"voice", 0.95, voice}, {"both-ways", 0.5, twoWays}, {"two-ingresses", 0.8, []string{"alice", "carol"}}, {"three-hops", 0.8, voice},
+		{"voice", 0.5, voice}, {"voice", 0.8, voice}, {"both-ways", 0.8, twoWays},
+	}...) {
 		t.Run(fmt.Sprint(c.scenario, "/", c.threshold), func(t *testing.T) {
 			var mu sync.Mutex
 			loads := map[string]float64{}
@@ -104,7 +104,6 @@ func TestThresholdIsHeld(t *testing.T) {
 	}
 }
 
-// It runs alone, since it takes most of two cores.
 func TestGigabit(t *testing.T) {
 	testenv.Root(t)
 	measure(t, func(t *trial) {
@@ -134,6 +133,7 @@ func oneFlow(keys string) []string {
 }
 
 func TestPolicing(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		args                  []string
 		reserved, utilisation float64
@@ -145,6 +145,7 @@ func TestPolicing(t *testing.T) {
 		"TCP":                   {append(oneFlow(`source="tcp", reserve="1Mbit", ecn=false`), set("link.bottleneck.aqm=droptail")...), 0.1, 1},
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			onRealPackets(t, func(t *trial, flags ...string) {
 				s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, c.args)...)
 				near(t, "reserved load", s.Links["bottleneck"].ReservedLoad, c.reserved, 0.03*c.reserved)
@@ -158,6 +159,7 @@ func TestPolicing(t *testing.T) {
 
 // This also shows that a receiver would notice marks, if there were any.
 func TestLinkDelayAndLoss(t *testing.T) {
+	t.Parallel()
 	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, oneFlow(`rate="2Mbit", admit="none", ecn=true`),
 			set("gateways=[]", "link.bottleneck.delay=50ms", "link.bottleneck.loss=0.1"))...)
@@ -169,6 +171,7 @@ func TestLinkDelayAndLoss(t *testing.T) {
 }
 
 func TestTsharkReadsTheCapture(t *testing.T) {
+	t.Parallel()
 	tshark := testenv.Tool(t, "tshark")
 	onRealPackets(t, func(t *trial, flags ...string) {
 		// Calls come and go, some are refused, and then all falls quiet.
@@ -202,7 +205,7 @@ func TestTsharkReadsTheCapture(t *testing.T) {
 }
 
 func TestEnginesAgree(t *testing.T) {
-	for _, scheme := range someOf("lbm", "vq", "red", "avq") {
+	for _, scheme := range someOf(1, "lbm", "vq", "red", "avq") {
 		t.Run(scheme, func(t *testing.T) {
 			onRealPackets(t, func(t *trial, flags ...string) {
 				args := set("link.bottleneck.aqm=" + scheme)
@@ -219,6 +222,7 @@ func TestEnginesAgree(t *testing.T) {
 }
 
 func TestEverySourceRunsOnRealPackets(t *testing.T) {
+	t.Parallel()
 	onRealPackets(t, func(t *trial, flags ...string) {
 		trace := filepath.Join(t.TempDir(), "trace.csv")
 		if err := os.WriteFile(trace, []byte("time,size\n0,1000\n0.01,100\n0.03,700\n"), 0o600); err != nil {
@@ -247,6 +251,7 @@ func TestEverySourceRunsOnRealPackets(t *testing.T) {
 }
 
 func TestAUsersOwnMarker(t *testing.T) {
+	t.Parallel()
 	needNamespaces(t)
 	program := filepath.Join(t.TempDir(), "stepmarker")
 	output(t, exec.Command("go", "build", "-C", "../examples/stepmarker", "-o", program))

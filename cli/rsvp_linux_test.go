@@ -179,6 +179,7 @@ func TestANeighboursRateIsLimited(t *testing.T) {
 }
 
 func TestTheWiresharkDissector(t *testing.T) {
+	t.Parallel()
 	tshark := testenv.Tool(t, "tshark")
 	needNamespaces(t)
 	_, dir := lab(&trial{TB: t}, "loadgate", "demo", append(set("duration=3s", "warmup=0s"), "--pcap")...)

@@ -22,7 +22,7 @@ func TestBurstOnRealPackets(t *testing.T) {
 }
 
 func TestTerminationAfterAFailure(t *testing.T) {
-	for _, method := range someOf("mrt", "aggregate", "mrt-sm", "mfr", "flow") {
+	for _, method := range someOf(2, "mrt", "aggregate", "mrt-sm", "mfr", "flow") {
 		t.Run(method, func(t *testing.T) {
 			onRealPackets(t, func(t *trial, flags ...string) {
 				s, dir := lab(t, "loadgate", "pcn-failure", slices.Concat(flags, set("variant="+method, "warmup=9s", "duration=10s"))...)
@@ -36,6 +36,7 @@ func TestTerminationAfterAFailure(t *testing.T) {
 }
 
 func TestRateEvent(t *testing.T) {
+	t.Parallel()
 	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, oneFlow(`rate="8Mbit", packet=1000, admit="none"`),
 			set("link.bottleneck.aqm=droptail", "duration=4s", "warmup=2s", `event.slower={at="1s", link="bottleneck", rate="4Mbit"}`))...)
@@ -45,6 +46,7 @@ func TestRateEvent(t *testing.T) {
 
 // Each packet is seen before a meter and after it, behind another meter that gives it every codepoint.
 func TestPCNTransitions(t *testing.T) {
+	t.Parallel()
 	tshark := testenv.Tool(t, "tshark")
 	onRealPackets(t, func(t *trial, flags ...string) {
 		_, dir := lab(t, "loadgate", "one-link", slices.Concat(flags, []string{"--pcap"}, set("duration=4s", "warmup=0s", "gateways=[]",
@@ -83,6 +85,7 @@ func TestProbingHoldsAVirtualQueue(t *testing.T) {
 }
 
 func TestParityMakesGoodALossyLink(t *testing.T) {
+	t.Parallel()
 	needNamespaces(t)
 	measure(t, func(t *trial) {
 		s, _ := lab(t, "loadgate", "probing-with-fec", slices.Concat([]string{"--engine", "netns"},
