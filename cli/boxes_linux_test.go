@@ -66,15 +66,15 @@ func newBoxes(t *testing.T) (c *chain, inventory string) {
 	return c, c.file("boxes.yml", inventory)
 }
 
-func (c *chain) atDesk(program string, args ...string) (out []byte, err error) {
+func (c *chain) atDesk(program string, args ...string) (err error) {
 	cmd := exec.Command(program, args...)
-	var stderr strings.Builder
-	cmd.Stderr, cmd.Env = &stderr, append(os.Environ(), "LC_ALL=C.UTF-8", "ANSIBLE_SSH_ARGS=-o ControlMaster=auto -o ControlPersist=60s", "ANSIBLE_SSH_CONTROL_PATH_DIR="+c.dir, "ANSIBLE_HOME="+filepath.Join(c.dir, "ansible"))
-	c.in("desk", func() { out, err = cmd.Output() })
-	if err != nil {
-		err = fmt.Errorf("%w: %s%s", err, out, stderr.String())
+	var said strings.Builder
+	cmd.Stdout, cmd.Stderr = &said, &said
+	cmd.Env = append(os.Environ(), "LC_ALL=C.UTF-8", "ANSIBLE_SSH_ARGS=-o ControlMaster=auto -o ControlPersist=60s", "ANSIBLE_SSH_CONTROL_PATH_DIR="+c.dir, "ANSIBLE_HOME="+filepath.Join(c.dir, "ansible"))
+	if c.in("desk", func() { err = cmd.Run() }); err != nil {
+		return fmt.Errorf("%w: %s", err, said.String())
 	}
-	return out, err
+	return nil
 }
 
 func (c *chain) expectCleanBoxes() {
@@ -97,8 +97,7 @@ func TestBoxes(t *testing.T) {
 	c, inventory := newBoxes(t)
 	measure(t, func(t *trial) {
 		dir := filepath.Join(t.TempDir(), "out")
-		_, err := c.atDesk("loadgate", "lab", "run", "demo", "--engine", "boxes", "--inventory", inventory, "--out", dir)
-		must(t, err)
+		must(t, c.atDesk("loadgate", "lab", "run", "demo", "--engine", "boxes", "--inventory", inventory, "--out", dir))
 		c.expectCleanBoxes()
 		run := t.read(dir).Points[0].Runs[0]
 		boxes, clocks := run.Summary, run.Run.Rig.Boxes
@@ -115,17 +114,15 @@ func TestBoxes(t *testing.T) {
 	})
 
 	c.in("out", func() { must(t, netdev.SetSysctl("ipv4/ip_forward", "0")) })
-	_, err := c.atDesk("loadgate", "lab", "run", "demo", "--engine", "boxes", "--inventory", inventory, "--out", t.TempDir())
+	err := c.atDesk("loadgate", "lab", "run", "demo", "--engine", "boxes", "--inventory", inventory, "--out", t.TempDir())
 	wantMatches(t, []byte(fmt.Sprint(err)), "out: interface .*IP forwarding is off")
 	c.expectCleanBoxes()
 
 	c.in("out", func() { must(t, netdev.SetSysctl("ipv4/ip_forward", "1")) })
 	exported := filepath.Join(t.TempDir(), "export")
 	output(t, exec.Command("loadgate", "lab", "export", "demo", "--inventory", inventory, "--out", exported))
-	_, err = c.atDesk("ansible-playbook", "-i", inventory, "--tags", "deploy,start", "--limit", "core", filepath.Join(exported, "playbook.yml"))
-	must(t, err)
+	must(t, c.atDesk("ansible-playbook", "-i", inventory, "--tags", "deploy,start", "--limit", "core", filepath.Join(exported, "playbook.yml")))
 	c.await("core", "its link", func(s control.Status) bool { return s.Queues[0].Interface == "east" })
-	_, err = c.atDesk("ansible-playbook", "-i", inventory, "--tags", "clean", "--limit", "core", filepath.Join(exported, "playbook.yml"))
-	must(t, err)
+	must(t, c.atDesk("ansible-playbook", "-i", inventory, "--tags", "clean", "--limit", "core", filepath.Join(exported, "playbook.yml")))
 	c.expectCleanBoxes()
 }
