@@ -153,7 +153,7 @@ func (d *daemon) openDatapath(links config.Links, plan datapath.Plan) error {
 }
 
 func (d *daemon) openRSVP(c config.RSVP, all, facingHosts []net.Interface) (err error) {
-	options := transport.Options{Transit: true, UDPHosts: c.UDPHosts, MaxRate: c.MaxMessageRate}
+	options := transport.Options{Transit: true, Served: all, UDPHosts: c.UDPHosts, MaxRate: c.MaxMessageRate}
 	if c.UDP {
 		options.UDPOn = indexes(facingHosts)
 	}

@@ -5,6 +5,7 @@ package transport
 import (
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"time"
 
@@ -20,6 +21,9 @@ type Options struct {
 	// Transit makes it a router's. It also gets the packets in transit with Router
 	// Alert, which then go no further.
 	Transit bool
+	// Served are its interfaces. A route by one that has been made anew counts as none:
+	// flows would give up their reservations to follow it to what looks like another link.
+	Served []net.Interface
 	// UDPOn lists the interfaces on which a router also takes UDP. It answers so
 	// to the hosts that have used it, and to those in UDPHosts.
 	UDPOn    []int
@@ -68,7 +72,7 @@ func (c Counters) Rejected() uint64 {
 // Open opens the sockets. Without the privilege for raw ones, the error wraps os.ErrPermission.
 func Open(options Options) (c *Conn, err error) {
 	c = &Conn{options: options, screen: newScreen(options.Keys)}
-	if c.routes, err = newRouteCache(); err != nil {
+	if c.routes, err = newRouteCache(options.Served); err != nil {
 		return nil, fmt.Errorf("open the routing table: %w", err)
 	}
 	if !options.OverUDP {

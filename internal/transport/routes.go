@@ -3,6 +3,7 @@ package transport
 import (
 	"net"
 	"net/netip"
+	"slices"
 
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
@@ -15,6 +16,7 @@ type routeCache struct {
 	kernel  *routeTable
 	answers map[netip.Addr]answer
 	names   map[int]string
+	served  []net.Interface
 }
 
 type answer struct {
@@ -22,9 +24,9 @@ type answer struct {
 	found bool
 }
 
-func newRouteCache() (*routeCache, error) {
+func newRouteCache(served []net.Interface) (*routeCache, error) {
 	kernel, err := openRouteTable()
-	return &routeCache{kernel: kernel, answers: map[netip.Addr]answer{}, names: map[int]string{}}, err
+	return &routeCache{kernel: kernel, answers: map[netip.Addr]answer{}, names: map[int]string{}, served: served}, err
 }
 
 func (c *routeCache) empty() {
@@ -39,9 +41,14 @@ func (c *routeCache) get(dst netip.Addr) (engine.Route, bool) {
 			c.empty()
 		}
 		a.route, a.found = c.kernel.lookUp(dst)
+		a.found = a.found && !c.madeAnew(a.route.Interface)
 		c.answers[dst] = a
 	}
 	return a.route, a.found
+}
+
+func (c *routeCache) madeAnew(index int) bool {
+	return slices.ContainsFunc(c.served, func(was net.Interface) bool { return was.Index != index && was.Name == c.name(index) })
 }
 
 // name returns that of an interface, or "".
