@@ -172,8 +172,11 @@ func (all links) Queue(i int, resetPeak bool) fifo.Counters {
 		Arrived: total.Sent.Packets + uint64(total.Packets) + uint64(total.Drops),
 		Carried: total.Sent, Backlog: fifo.Volume{Packets: uint64(total.Packets), Bytes: uint64(total.Backlog)},
 		Reserved: fifo.Volume{Packets: total.Sent.Packets - min(rest.Sent.Packets, total.Sent.Packets), Bytes: total.Sent.Bytes - min(rest.Sent.Bytes, total.Sent.Bytes)},
-		Marks:    map[string]uint64{}, Drops: map[string]uint64{fifo.Overflow: uint64(total.Drops)},
+		Marks:    map[string]uint64{}, Drops: map[string]uint64{},
 		Waited: l.waited, LongestWait: l.longestWait,
+	}
+	if total.Drops > 0 {
+		c.Drops[fifo.Overflow] = uint64(total.Drops)
 	}
 	if resetPeak {
 		l.longestWait = 0

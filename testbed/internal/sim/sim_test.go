@@ -59,6 +59,12 @@ func near(t *testing.T, what string, got, want, tolerance float64) {
 	}
 }
 
+func TestAGrowingQueueAddsNoGoodput(t *testing.T) {
+	s := run(t, oneLink, "duration=2s", "warmup=1s", "link.l.buffer=10MB", "traffic.t.rate=15Mbit")
+	near(t, "Mbit/s", float64(s.Traffic["t"].GoodputBps)/1e6, 10, 0.01)
+	near(t, "loss", s.Traffic["t"].Loss, 0, 0)
+}
+
 func TestDropTailIsMD1(t *testing.T) {
 	const service = 0.8 // ms
 	for _, load := range []float64{0.3, 0.5, 0.8} {

@@ -148,12 +148,11 @@ func (h *Host) Stop(now time.Duration) { h.end = min(h.end, now) }
 func (h *Host) Deliver(class *scenario.Traffic, src netip.AddrPort, sent, arrived time.Duration, size units.Size, c ecn.Codepoint) {
 	t := h.tally(class, sent)
 	t.Received++
-	t.ReceivedBytes += size
 	t.Delay.Add(arrived - sent)
 	if c.Capable() {
 		t.ReceivedECN++
 	}
-	h.Gauges[class.Index].ReceivedBytes += size
+	h.countBytes(class, arrived, size)
 	if c == pcn.ExcessMarked && h.terminators[class.Index] != nil {
 		f := pcn.Flow{Flow: rsvp.Flow{Src: src, Dst: class.Dst(), Protocol: class.Protocol()}, Rate: class.Reserve, Priority: class.Priority}
 		if _, end := h.terminators[class.Index].Mark(arrived, f, size); end {
@@ -165,9 +164,14 @@ func (h *Host) Deliver(class *scenario.Traffic, src netip.AddrPort, sent, arrive
 // DeliverPayload counts bytes that TCP has handed to the receiver. Like all
 // sizes they count as IP bytes: with the headers of full segments.
 func (h *Host) DeliverPayload(class *scenario.Traffic, now time.Duration, payload units.Size) {
-	if now < h.end {
-		size := (payload*class.Packet + class.Segment()/2) / class.Segment()
-		h.tally(class, now).ReceivedBytes += size
+	h.countBytes(class, now, (payload*class.Packet+class.Segment()/2)/class.Segment())
+}
+
+// countBytes goes by the time of arrival. By that of sending, a queue that grows
+// would add to the goodput, and take it beyond the link's rate.
+func (h *Host) countBytes(class *scenario.Traffic, arrived time.Duration, size units.Size) {
+	if arrived < h.end {
+		h.tally(class, arrived).ReceivedBytes += size
 		h.Gauges[class.Index].ReceivedBytes += size
 	}
 }
