@@ -85,8 +85,8 @@ func (q *Queue[T]) settle(hole int, e entry[T]) {
 		hole = parent
 	}
 	for child := 2*hole + 1; child < len(q.heap); child = 2*hole + 1 {
-		if child+1 < len(q.heap) && q.heap[child+1].at < q.heap[child].at {
-			child++
+		if child+1 < len(q.heap) {
+			child += oneIf(q.heap[child+1].at < q.heap[child].at)
 		}
 		if e.at <= q.heap[child].at {
 			break
@@ -100,4 +100,12 @@ func (q *Queue[T]) settle(hole int, e entry[T]) {
 func (q *Queue[T]) put(i int, e entry[T]) {
 	q.heap[i] = e
 	e.timer.slot = i + 1
+}
+
+// oneIf compiles without a branch, which in a heap would be mispredicted half of the time.
+func oneIf(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
 }
