@@ -98,7 +98,7 @@ func sessionTable(status control.Status) *table.Table {
 				reserved += " shared"
 			}
 		}
-		t.Add(s.String(), s.State, s.PrevHop.String(), next, reserved, units.Size(s.ConformingBytes).String(), units.Size(s.ExcessBytes).String())
+		t.Add(s.String(), s.State, s.PrevHop.String(), next, reserved, units.Size(s.ConformingBytes).Rounded(), units.Size(s.ExcessBytes).Rounded())
 	}
 	return t
 }
@@ -122,7 +122,7 @@ func peerTable(status control.Status) *table.Table {
 func queueTable(status control.Status) *table.Table {
 	t := &table.Table{Header: []string{"interface", "scheme", "rate", "backlog", "packets", "reserved", "marks", "drops"}, Labels: 2}
 	for _, q := range status.Queues {
-		t.Add(q.Interface, q.Scheme, rounded(q.RateBps), units.Size(q.Backlog.Bytes).String(),
+		t.Add(q.Interface, q.Scheme, rounded(q.RateBps), units.Size(q.Backlog.Bytes).Rounded(),
 			fmt.Sprint(q.Carried.Packets), fmt.Sprint(q.Reserved.Packets), byReason(q.Marks), byReason(q.Drops))
 	}
 	return t

@@ -61,14 +61,7 @@ func (r Rate) SizeIn(d time.Duration) Size {
 func (r Rate) String() string { return format(int64(r), ratePrefixes) + "bit" }
 
 // Rounded writes r to three digits, for people: "7.99 Mbit/s".
-func (r Rate) Rounded() string {
-	for _, p := range ratePrefixes {
-		if v := float64(r) / float64(p.worth); v >= 0.9995 {
-			return strings.TrimSuffix(fmt.Sprintf("%#.3g", v), ".") + " " + p.name + "bit/s"
-		}
-	}
-	return "0 bit/s"
-}
+func (r Rate) Rounded() string { return rounded(int64(r), ratePrefixes) + "bit/s" }
 
 // MarshalText implements encoding.TextMarshaler.
 func (r Rate) MarshalText() ([]byte, error) { return []byte(r.String()), nil }

@@ -35,6 +35,9 @@ func ParseSize(text string) (Size, error) {
 // String writes s exactly, in a form that ParseSize reads.
 func (s Size) String() string { return format(int64(s), decimalSizes) }
 
+// Rounded writes s to three digits, for people: "3.06 MB".
+func (s Size) Rounded() string { return rounded(int64(s), decimalSizes) }
+
 // MarshalText implements encoding.TextMarshaler.
 func (s Size) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
 

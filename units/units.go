@@ -3,6 +3,7 @@
 package units
 
 import (
+	"fmt"
 	"math"
 	"strconv"
 	"strings"
@@ -49,4 +50,15 @@ func format(n int64, scales []scale) string {
 		}
 	}
 	return strconv.FormatFloat(float64(n)/float64(s.worth), 'f', -1, 64) + s.name
+}
+
+// rounded writes n to three digits, but with no fraction of the base unit.
+func rounded(n int64, scales []scale) string {
+	base := len(scales) - 1
+	for _, s := range scales[:base] {
+		if v := float64(n) / float64(s.worth); v >= 0.9995 {
+			return strings.TrimSuffix(fmt.Sprintf("%#.3g", v), ".") + " " + s.name
+		}
+	}
+	return fmt.Sprint(n, " ", scales[base].name)
 }

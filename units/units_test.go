@@ -69,6 +69,9 @@ func TestArithmetic(t *testing.T) {
 			t.Errorf("%d rounds to %q; want %q", rate, got, want)
 		}
 	}
+	if got := Size(3_058_304).Rounded() + ", " + Size(44).Rounded(); got != "3.06 MB, 44 B" {
+		t.Errorf("sizes round to %s", got)
+	}
 }
 
 // Whatever is read must be written so that it reads back the same.
