@@ -74,6 +74,8 @@ func growth(r engine.Request) (more units.Rate, grows bool) {
 
 func (g *Gateway) test(now time.Duration, p *peer, more units.Rate, since time.Duration) error {
 	switch c := &g.config; {
+	case p.report.Packets == 0 && now-since < 2*c.ReportEvery:
+		return engine.ErrWait // after a restart, a Resv can come before the peer has heard from here
 	case g.stale(now, p):
 		return rsvp.ErrNoLoadReport
 	case c.adapted(p) > c.Limit():

@@ -192,6 +192,24 @@ func TestStalePeerKeepsItsFlowsAndGetsNoMore(t *testing.T) {
 	}
 }
 
+func TestARequestAwaitsAPeersFirstSample(t *testing.T) {
+	for empty, want := range map[time.Duration]error{100 * time.Millisecond: nil, time.Minute: rsvp.ErrNoLoadReport} {
+		d := newDomain(t, nil)
+		d.Tamper = func(at int, p *engine.Packet) bool {
+			for i, o := range p.Message.Objects {
+				if r, ok := o.(rsvp.LoadReport); ok && at == in && d.Now < empty {
+					p.Message.Objects[i] = rsvp.LoadReport{Enterprise: r.Enterprise}
+				}
+			}
+			return true
+		}
+		c := d.dial()
+		if d.Run(time.Second); c.admitted != (want == nil) || !errors.Is(c.failure, want) {
+			t.Errorf("with empty reports for %v: %+v", empty, c)
+		}
+	}
+}
+
 func TestReportsStayInsideTheDomain(t *testing.T) {
 	d := newDomain(t, nil)
 	d.call(nil)
