@@ -35,6 +35,9 @@ type experiment struct {
 
 // claim judges one. A reason says why it differs, and is shown only if it does.
 func (e *experiment) claim(text string, published Statement, measured samples, tolerance Range, reason ...string) {
+	if e.warnings != nil {
+		reason = append(reason, "A run of this experiment has a warning, which may be the cause.")
+	}
 	e.claims = append(e.claims, judge(e.paper, text, published, measured, tolerance, strings.Join(reason, " ")))
 }
 

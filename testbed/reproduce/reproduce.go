@@ -64,6 +64,9 @@ func Run(ctx context.Context, o Options, names ...string) (*Findings, error) {
 	if o.Engine == "" || o.Engine == testbed.Auto {
 		o.Engine = testbed.Sim
 	}
+	if o.Engine != testbed.Sim {
+		o.Parallel = cmp.Or(o.Parallel, 1) // runs side by side would make each other late
+	}
 	chosen, err := choose(o, names)
 	if err != nil {
 		return nil, err
