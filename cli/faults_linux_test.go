@@ -216,24 +216,32 @@ func TestTrafficFlowsWhileNFQueueIsAway(t *testing.T) {
 	c.await("in", "the reservations again", reserved(9, int64(callRate)))
 }
 
-func onBothPaths(t *testing.T, keys string, test func(t *testing.T, c *chain, daemons map[string]*process, h *callers)) {
+func onEachPath(t *testing.T, test func(t *testing.T, kind string)) {
 	t.Parallel()
 	for _, kind := range []string{"bpf", "nfqueue"} {
 		t.Run(kind, func(t *testing.T) {
 			t.Parallel()
-			c, daemons := newNetwork(t, kind, quickRefresh+"control.surge_guard = false\n"+keys)
-			h := newCallers(c)
-			h.dial(0, 20)
-			h.expect(20, 0)
-			test(t, c, daemons, h)
+			test(t, kind)
 		})
 	}
 }
 
-func TestLossOfSignalling(t *testing.T) {
+// withCalls runs a test on each data path, with 20 calls admitted.
+func withCalls(t *testing.T, keys string, test func(t *testing.T, c *chain, daemons map[string]*process, h *callers)) {
+	onEachPath(t, func(t *testing.T, kind string) {
+		c, daemons := newNetwork(t, kind, quickRefresh+"control.surge_guard = false\n"+keys)
+		h := newCallers(c)
+		h.dial(0, 20)
+		h.expect(20, 0)
+		test(t, c, daemons, h)
+	})
+}
+
+func TestLossOfSignalling(t *testing.T) { onEachPath(t, loseSignalling) }
+
+func loseSignalling(t *testing.T, kind string) {
 	// With the default period, only retransmission and not a refresh can make good a loss in time.
-	t.Parallel()
-	c, _ := newNetwork(t, "bpf", "control.surge_guard = false\n")
+	c, _ := newNetwork(t, kind, "control.surge_guard = false\n")
 	c.filter("core", "ip protocol 46 numgen inc mod 5 0 drop")
 	h := newCallers(c)
 	h.dial(0, 100)
@@ -244,7 +252,7 @@ func TestLossOfSignalling(t *testing.T) {
 }
 
 func TestLinkFlap(t *testing.T) {
-	onBothPaths(t, "", func(_ *testing.T, c *chain, daemons map[string]*process, h *callers) {
+	withCalls(t, "", func(_ *testing.T, c *chain, daemons map[string]*process, h *callers) {
 		c.ip("in", "link set dev east down")
 		time.Sleep(time.Second)
 		c.ip("in", "link set dev east up\nroute add default via 198.18.1.2")
@@ -266,7 +274,7 @@ func TestLinkFlap(t *testing.T) {
 }
 
 func TestPeerVanishes(t *testing.T) {
-	onBothPaths(t, "", func(_ *testing.T, c *chain, daemons map[string]*process, h *callers) {
+	withCalls(t, "", func(_ *testing.T, c *chain, daemons map[string]*process, h *callers) {
 		c.ip("out", "link set dev west down")
 		daemons["in"].expect("reports have stopped")
 		c.await("in", "no reservations", func(s control.Status) bool { return s.Gateway.Entries == 0 })
@@ -275,7 +283,7 @@ func TestPeerVanishes(t *testing.T) {
 }
 
 func TestMalformedRSVPAtAHighRate(t *testing.T) {
-	onBothPaths(t, "", func(t *testing.T, c *chain, daemons map[string]*process, h *callers) {
+	withCalls(t, "", func(t *testing.T, c *chain, daemons map[string]*process, h *callers) {
 		alice, rng := c.rawHost("alice", "198.18.0.1"), rand.New(rand.NewPCG(1, 1))
 		const messages = 30_000
 		for range messages {
@@ -295,7 +303,7 @@ func TestMalformedRSVPAtAHighRate(t *testing.T) {
 }
 
 func TestReload(t *testing.T) {
-	onBothPaths(t, "control.threshold = 0.8\n", func(t *testing.T, c *chain, daemons map[string]*process, h *callers) {
+	withCalls(t, "control.threshold = 0.8\n", func(t *testing.T, c *chain, daemons map[string]*process, h *callers) {
 		c.edit(daemons, "core", "'10Mbit', aqm = 'lbm'", "'5Mbit', aqm = 'vq'").expect("msg=reloaded")
 		c.await("core", "the new link", func(s control.Status) bool { return s.Queues[0].RateBps == 5e6 && s.Queues[0].Scheme == "vq" })
 		c.in("core", func() { wantMatches(t, []byte(testenv.Output(t, "tc", "qdisc", "show", "dev", "east")), "rate 5Mbit") })
@@ -344,10 +352,11 @@ func (c *chain) scrape(node string) []byte {
 
 const metricsKey = "metrics = '127.0.0.1:9464'\n"
 
-func TestMetrics(t *testing.T) {
+func TestMetrics(t *testing.T) { onEachPath(t, checkMetrics) }
+
+func checkMetrics(t *testing.T, kind string) {
 	promtool := testenv.Tool(t, "promtool")
-	t.Parallel()
-	c, _ := newNetwork(t, "bpf", metricsKey+"link.east = {rate = '100kbit', buffer = 2000, aqm = 'lbm'}\ncontrol.admission = 'all'\n")
+	c, _ := newNetwork(t, kind, metricsKey+"link.east = {rate = '100kbit', buffer = 2000, aqm = 'lbm'}\ncontrol.admission = 'all'\n")
 	h := newCallers(c)
 	h.dial(0, 10)
 	h.expect(10, 0)
