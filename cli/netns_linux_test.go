@@ -109,7 +109,12 @@ func TestGigabit(t *testing.T) {
 	measure(t, func(t *trial) {
 		s, _ := lab(t, "loadgate", "gigabit", append(shortened(), "--engine", "netns")...)
 		near(t, "reserved load", s.Links["bottleneck"].ReservedLoad, 0.8, 0.04)
-		near(t, "loss", s.Traffic["video"].Loss, 0, 0.001)
+		for _, class := range []string{"alice", "carol"} {
+			if s.Traffic[class].Sent == 0 {
+				t.Errorf("%s has sent nothing", class)
+			}
+			near(t, "loss of "+class, s.Traffic[class].Loss, 0, 0.001)
+		}
 		if s.Datapath != "bpf" {
 			t.Errorf("root gets the data path %s", s.Datapath)
 		}
