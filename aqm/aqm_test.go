@@ -8,7 +8,7 @@ import (
 
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/units"
 )
 

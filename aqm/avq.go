@@ -5,8 +5,8 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/ring"
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/base/ring"
+	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/units"
 )
 

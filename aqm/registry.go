@@ -6,7 +6,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/base/setting"
 )
 
 var registry = struct {

@@ -9,9 +9,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/loadgate/loadgate/internal/control"
-	"github.com/loadgate/loadgate/internal/netdev"
-	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
 var demoNodes = []string{"alice", "in", "core", "out", "bob"}

@@ -13,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/control"
-	"github.com/loadgate/loadgate/internal/netdev"
-	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
 // chain is a row of network namespaces, as in the manual's page by hand. Cable i

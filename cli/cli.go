@@ -16,8 +16,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/cobra/doc"
 
-	"github.com/loadgate/loadgate/internal/setting"
-	"github.com/loadgate/loadgate/internal/version"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/base/version"
 )
 
 // Exit statuses.

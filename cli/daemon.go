@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/loadgate/loadgate/internal/config"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/base/tomlfile"
 	"github.com/loadgate/loadgate/internal/daemon"
-	"github.com/loadgate/loadgate/internal/setting"
-	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/internal/daemon/config"
 )
 
 func gatewayCommand() *cobra.Command {

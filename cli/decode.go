@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/capture"
-	"github.com/loadgate/loadgate/internal/decode"
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/capture/decode"
 )
 
 func decodeCommand() *cobra.Command {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/internal/base/table"
 	"github.com/loadgate/loadgate/testbed"
 	"github.com/loadgate/loadgate/testbed/scenarios"
 	"github.com/loadgate/loadgate/units"

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/testbed"
 )
 

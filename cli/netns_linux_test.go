@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/testbed"
 )
 

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
 func TestPackage(t *testing.T) {

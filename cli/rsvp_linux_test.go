@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/loadgate/loadgate/internal/control"
-	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
 func reserved(flows int, rate int64) func(control.Status) bool {

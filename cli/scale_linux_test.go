@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/loadgate/loadgate/internal/control"
-	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/internal/base/table"
+	"github.com/loadgate/loadgate/internal/daemon/control"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
 func TestBurstOnRealPackets(t *testing.T) {

@@ -12,9 +12,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/loadgate/loadgate/internal/control"
-	"github.com/loadgate/loadgate/internal/table"
-	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/internal/base/table"
+	"github.com/loadgate/loadgate/internal/base/tomlfile"
+	"github.com/loadgate/loadgate/internal/daemon/control"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )

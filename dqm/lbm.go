@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/aqm"
-	"github.com/loadgate/loadgate/internal/ring"
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/base/ring"
+	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/units"
 )
 

@@ -40,7 +40,7 @@ func (g *Gateway) admit(now time.Duration, r engine.Request) error {
 		return err
 	}
 	more, grows := growth(r)
-	grows = grows && !g.estate.covers(r.Want)
+	grows = grows && !g.takeover.covers(r.Want)
 	if grows && g.config.Admission != AdmitAll {
 		if err := g.test(now, p, more, r.Since); err != nil {
 			return err

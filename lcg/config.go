@@ -6,7 +6,7 @@ import (
 
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/dqm"
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"

@@ -13,7 +13,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/internal/base/timers"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
@@ -43,7 +43,7 @@ type Gateway struct {
 	blocked    map[rsvp.Flow]bool
 	rand       *rand.Rand
 	ticks      timers.Queue[*peer]
-	estate     estate
+	takeover   takeover
 	counters   Counters
 }
 
@@ -77,7 +77,7 @@ func New(config Config, site Site) (*Gateway, error) {
 	}
 	g := &Gateway{
 		config: config, edge: site.Edge, core: site.Core, network: site.Network, datapath: site.Datapath,
-		peers: map[netip.Addr]*peer{}, blocked: map[rsvp.Flow]bool{}, rand: site.Rand, estate: estate{ends: engine.Never},
+		peers: map[netip.Addr]*peer{}, blocked: map[rsvp.Flow]bool{}, rand: site.Rand, takeover: takeover{ends: engine.Never},
 	}
 	admission, links := engine.Admission(ingress{g}), map[int]engine.Link{}
 	if site.Policy != nil {
@@ -103,7 +103,7 @@ func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
 	reported = reported && report.Enterprise == g.config.Enterprise
 	var from *peer
 	if g.isCore(p.Interface) {
-		from = g.hear(now, p, reported)
+		from = g.notePeer(now, p, reported)
 	}
 	precongestion, hasPCN := rsvp.Find[rsvp.PCNReport](p.Message)
 	switch {
@@ -117,7 +117,7 @@ func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
 		}
 	}
 	if from != nil && p.Message.Type == rsvp.PathErr {
-		g.obey(p.Message)
+		g.acceptTermination(p.Message)
 	}
 	switch {
 	case p.Message.Type == rsvp.Load:
@@ -130,14 +130,14 @@ func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
 
 // Deadline returns when Advance is next due, or engine.Never.
 func (g *Gateway) Deadline() time.Duration {
-	return min(g.engine.Deadline(), g.ticks.Deadline(), g.estate.ends)
+	return min(g.engine.Deadline(), g.ticks.Deadline(), g.takeover.ends)
 }
 
 // Advance does what is due.
 func (g *Gateway) Advance(now time.Duration) {
 	g.engine.Advance(now)
-	if now >= g.estate.ends {
-		g.settle(now)
+	if now >= g.takeover.ends {
+		g.endTakeover(now)
 	}
 	if g.ticks.Deadline() > now {
 		return
@@ -154,7 +154,7 @@ func (g *Gateway) RoutesChanged(now time.Duration) { g.engine.RoutesChanged(now)
 // Counters returns the counts so far.
 func (g *Gateway) Counters() Counters {
 	c := g.counters
-	c.RSVP, c.Entries, c.Unclaimed = g.engine.Counters(), g.datapath.Len(), len(g.estate.Booked)
+	c.RSVP, c.Entries, c.Unclaimed = g.engine.Counters(), g.datapath.Len(), len(g.takeover.Booked)
 	return c
 }
 

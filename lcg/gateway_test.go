@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/endpoint"
-	"github.com/loadgate/loadgate/internal/rsvptest"
+	"github.com/loadgate/loadgate/internal/host/endpoint"
+	"github.com/loadgate/loadgate/internal/test/rsvptest"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"

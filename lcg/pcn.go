@@ -143,8 +143,8 @@ func (g *Gateway) Marked(now time.Duration, flow rsvp.Flow, size units.Size) {
 	}
 }
 
-// obey cuts off a flow that its egress has terminated.
-func (g *Gateway) obey(m *rsvp.Message) {
+// acceptTermination cuts off a flow that its egress has terminated.
+func (g *Gateway) acceptTermination(m *rsvp.Message) {
 	spec, _ := rsvp.Find[rsvp.ErrorSpec](m)
 	session, _ := rsvp.Find[rsvp.Session](m)
 	sender, _ := rsvp.Find[rsvp.SenderTemplate](m)

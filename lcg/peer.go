@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/internal/base/timers"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
@@ -55,11 +55,11 @@ func (g *Gateway) peer(now time.Duration, addr netip.Addr) (*peer, error) {
 	if err := g.datapath.AddPeer(addr); err != nil {
 		return nil, err
 	}
-	return g.welcome(now, addr), nil
+	return g.addPeer(now, addr), nil
 }
 
-// welcome adds a peer that the data path has.
-func (g *Gateway) welcome(now time.Duration, addr netip.Addr) *peer {
+// addPeer adds a peer that the data path has.
+func (g *Gateway) addPeer(now time.Duration, addr netip.Addr) *peer {
 	p := &peer{addr: addr, lastHeard: now, lastSent: now, scaler: scaler{scale: 1}}
 	c := &g.config
 	p.began, p.terminator = now, pcn.Terminator{Method: c.Termination, Order: c.TerminationOrder, Pace: c.Pace, Rand: g.rand}
@@ -84,7 +84,7 @@ func (g *Gateway) stale(now time.Duration, p *peer) bool {
 }
 
 func (g *Gateway) tick(now time.Duration, p *peer) {
-	if p.watched == 0 && p.reservations == 0 && len(g.estate.Booked) == 0 && now-p.lastHeard >= forgetAfter {
+	if p.watched == 0 && p.reservations == 0 && len(g.takeover.Booked) == 0 && now-p.lastHeard >= forgetAfter {
 		delete(g.peers, p.addr)
 		g.datapath.RemovePeer(p.addr)
 		return

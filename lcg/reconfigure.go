@@ -6,7 +6,7 @@ import (
 	"reflect"
 	"slices"
 
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/base/setting"
 )
 
 // Fixed returns the keys in which next differs that a running Gateway cannot

@@ -11,8 +11,8 @@ import (
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
 
-// hear notes a packet from the core, and returns the peer that sent it, if any.
-func (g *Gateway) hear(now time.Duration, packet engine.Packet, reported bool) *peer {
+// notePeer notes a packet from the core, and returns the peer that sent it, if any.
+func (g *Gateway) notePeer(now time.Duration, packet engine.Packet, reported bool) *peer {
 	m := packet.Message
 	addr := packet.Neighbour()
 	_, classic := rsvp.Find[rsvp.Session](m)
@@ -42,7 +42,7 @@ func (g *Gateway) followPath(_ time.Duration, e engine.Event) {
 	if e.Kind != engine.PathChanged && e.Kind != engine.PathRemoved {
 		return
 	}
-	delete(g.estate.Watched, e.Flow)
+	delete(g.takeover.Watched, e.Flow)
 	if p := g.peers[g.datapath.Unwatch(e.Flow)]; p != nil {
 		if p.watched--; e.Kind == engine.PathRemoved || e.PrevHop != p.addr {
 			p.terminator.Forget(e.Flow)

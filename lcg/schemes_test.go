@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/rsvptest"
+	"github.com/loadgate/loadgate/internal/test/rsvptest"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
@@ -75,12 +75,12 @@ func TestInheritance(t *testing.T) {
 
 	config.Threshold, d.tables[in] = 0.01, NewTable(config)
 	legacy.Install(d.Now, d.tables[in])
-	heir, err := New(config, Site{Edge: []int{rsvptest.Left}, Core: []int{rsvptest.Right}, Network: d.Network(in), Datapath: d.tables[in], Rand: rand.New(rand.NewPCG(2, 2))})
+	successor, err := New(config, Site{Edge: []int{rsvptest.Left}, Core: []int{rsvptest.Right}, Network: d.Network(in), Datapath: d.tables[in], Rand: rand.New(rand.NewPCG(2, 2))})
 	if err != nil {
 		t.Fatal(err)
 	}
-	heir.Inherit(d.Now, legacy)
-	d.gateways[in], d.Nodes[in] = heir, heir
+	successor.Inherit(d.Now, legacy)
+	d.gateways[in], d.Nodes[in] = successor, successor
 	for end := d.Now + engine.Lifetime(config.Refresh) + time.Second; d.Now < end; d.Run(time.Second) {
 		d.deliver(kept.flow, 0.5)
 		if c, _ := d.enters(kept.flow); c != ecn.ECT0 {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/ring"
+	"github.com/loadgate/loadgate/internal/base/ring"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"

@@ -5,7 +5,7 @@ import (
 
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/rsvptest"
+	"github.com/loadgate/loadgate/internal/test/rsvptest"
 	"github.com/loadgate/loadgate/rsvp"
 )
 

@@ -13,7 +13,7 @@ trap 'rm -rf "$work"' EXIT
 mkdir -p "$out"
 umask 022
 
-build() { CGO_ENABLED=0 go build -ldflags "-s -w -X github.com/loadgate/loadgate/internal/version.release=$version" -o "$1" ./cmd/loadgate; }
+build() { CGO_ENABLED=0 go build -ldflags "-s -w -X github.com/loadgate/loadgate/internal/base/version.release=$version" -o "$1" ./cmd/loadgate; }
 
 # What every Debian package holds, whatever its architecture.
 share=$work/root/usr/share

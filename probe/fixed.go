@@ -6,7 +6,7 @@ import (
 
 	"gonum.org/v1/gonum/stat/distuv"
 
-	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/internal/base/timers"
 )
 
 // fixed is a probe of a fixed length at the flow's own rate.

@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/internal/base/timers"
 	"github.com/loadgate/loadgate/units"
 )
 

@@ -10,7 +10,7 @@ import (
 	"fmt"
 	"math"
 
-	"github.com/loadgate/loadgate/internal/iphdr"
+	"github.com/loadgate/loadgate/internal/base/iphdr"
 )
 
 // Type is a message type.

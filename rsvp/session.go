@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 
-	"github.com/loadgate/loadgate/internal/iphdr"
+	"github.com/loadgate/loadgate/internal/base/iphdr"
 )
 
 // Session names the destination of a flow (RFC 2205 A.1).

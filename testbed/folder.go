@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/testbed/internal/report"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
@@ -121,7 +121,7 @@ func (j *job) resume(options Options) bool {
 	}
 	if !r.Summary.Partial {
 		j.result = r
-		j.lighten()
+		j.dropDetails()
 	}
 	return true
 }
@@ -194,7 +194,7 @@ func readFolder(dir string) (*Outcome, error) {
 		if j.result, err = result.Read(j.dir); err != nil {
 			return nil, err
 		}
-		j.lighten()
+		j.dropDetails()
 		plan.Name = j.result.Run.Name
 	}
 	outcome := plan.outcome(jobs)

@@ -8,9 +8,9 @@ import (
 	"runtime"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/config"
-	"github.com/loadgate/loadgate/internal/setting"
-	"github.com/loadgate/loadgate/internal/version"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/base/version"
+	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/testbed/internal/boxes"
 	"github.com/loadgate/loadgate/testbed/internal/netns"
 	"github.com/loadgate/loadgate/testbed/internal/result"

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 )
@@ -113,7 +113,7 @@ func runJobs(ctx context.Context, jobs []*job, options Options) error {
 			}
 			j.result, err = runOnce(ctx, j.scenario, options, j.dir, func(p result.Progress) { tell(0, p) })
 			if err == nil && !j.result.Summary.Partial {
-				j.lighten()
+				j.dropDetails()
 				tell(1, result.Progress{})
 			}
 			return err
@@ -122,8 +122,8 @@ func runJobs(ctx context.Context, jobs []*job, options Options) error {
 	return group.Wait()
 }
 
-// lighten frees what no report shows, so that many repeats fit into memory.
-func (j *job) lighten() {
+// dropDetails frees what no report shows, so that many repeats fit into memory.
+func (j *job) dropDetails() {
 	if j.repeat > 0 {
 		j.result.Series, j.result.Delays = result.Sheet{}, result.Sheet{}
 	}

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 )
 

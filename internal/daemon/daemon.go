@@ -14,13 +14,13 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/loadgate/loadgate/internal/config"
-	"github.com/loadgate/loadgate/internal/control"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/daemon/config"
+	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/internal/daemon/metrics"
+	"github.com/loadgate/loadgate/internal/daemon/policy"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/intserv"
-	"github.com/loadgate/loadgate/internal/metrics"
-	"github.com/loadgate/loadgate/internal/policy"
-	"github.com/loadgate/loadgate/internal/setting"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/lcg"
 )
@@ -32,9 +32,9 @@ type daemon struct {
 	listener *control.Listener
 	scrapes  net.Listener
 	// used lists the interfaces that the file names, as they were at the start.
-	used    []net.Interface
-	legacy  *lcg.Legacy
-	closers []io.Closer // in the order that they were opened
+	used      []net.Interface
+	inherited *lcg.Legacy
+	closers   []io.Closer // in the order that they were opened
 
 	mu       sync.Mutex // for stopped and links, once it serves
 	stopped  bool
@@ -83,9 +83,9 @@ func (r role[C]) run(ctx context.Context, source Source[C]) error {
 		return err
 	}
 	log := slog.New(newLimiter(source.Log))
-	var legacy *lcg.Legacy
+	var inherited *lcg.Legacy
 	for {
-		d := &daemon{role: r.name, common: c.Common(), log: log, legacy: legacy}
+		d := &daemon{role: r.name, common: c.Common(), log: log, inherited: inherited}
 		reload := func() error {
 			next, err := source.Load()
 			if err == nil {
@@ -103,7 +103,7 @@ func (r role[C]) run(ctx context.Context, source Source[C]) error {
 		again := errors.Is(err, errReplaced)
 		if again {
 			if err = nil; d.gateway != nil {
-				legacy = d.gateway.Legacy()
+				inherited = d.gateway.Legacy()
 			}
 		}
 		if err = errors.Join(err, d.close()); err != nil || !again {

@@ -8,7 +8,7 @@ import (
 	"net"
 	"runtime"
 
-	"github.com/loadgate/loadgate/internal/config"
+	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/internal/datapath"
 )
 

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/config"
-	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/internal/base/tomlfile"
+	"github.com/loadgate/loadgate/internal/daemon/config"
 )
 
 func (d *daemon) changeNode(from, to *config.Node) error {

@@ -11,11 +11,11 @@ import (
 	"slices"
 
 	"github.com/loadgate/loadgate/aqm"
-	"github.com/loadgate/loadgate/internal/clock"
-	"github.com/loadgate/loadgate/internal/config"
+	"github.com/loadgate/loadgate/internal/base/clock"
+	"github.com/loadgate/loadgate/internal/daemon/config"
+	"github.com/loadgate/loadgate/internal/daemon/policy"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/intserv"
-	"github.com/loadgate/loadgate/internal/policy"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp/engine"
@@ -59,20 +59,17 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 	if c.Control.Termination.ByMarks() {
 		d.marks = make(chan datapath.Mark, 1<<14)
 	}
-	if d.legacy == nil {
-		if d.legacy, err = findLegacy(); err != nil {
+	if d.inherited == nil {
+		if d.inherited, err = findInherited(); err != nil {
 			d.log.Warn("the last gateway's flows must be admitted again", "cause", err)
 		}
 	}
-	if err := d.openDatapath(c.Links, datapath.Plan{Edge: edge, Core: core, Control: c.Control, Legacy: d.legacy, DSCP: c.Control.DSCP, Marks: d.marks}); err != nil {
+	if err := d.openDatapath(c.Links, datapath.Plan{Edge: edge, Core: core, Control: c.Control, Inherited: d.inherited, DSCP: c.Control.DSCP, Marks: d.marks}); err != nil {
 		return err
 	}
 	site := lcg.Site{
 		Edge: indexes(edge), Core: indexes(core), Links: map[int]engine.Link{}, Network: d.conn, Datapath: d.path.Gateway(), Rand: newRand(),
-		Policy: func(next engine.Admission) engine.Admission {
-			d.policy = &policy.Gate{Next: next}
-			return d.policy
-		},
+		Policy: d.policyBefore,
 	}
 	for _, iface := range slices.Concat(edge, core) {
 		site.Links[iface.Index] = engine.Link{MTU: units.Size(iface.MTU), Rate: cmp.Or(c.Links[iface.Name], &config.Link{}).Rate}
@@ -80,9 +77,9 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 	if d.gateway, err = lcg.New(c.Control, site); err != nil {
 		return err
 	}
-	if d.legacy != nil {
-		d.log.Info("taking over", "reserved", len(d.legacy.Booked), "watched", len(d.legacy.Watched))
-		d.gateway.Inherit(clock.Now(), d.legacy)
+	if d.inherited != nil {
+		d.log.Info("taking over", "reserved", len(d.inherited.Booked), "watched", len(d.inherited.Watched))
+		d.gateway.Inherit(clock.Now(), d.inherited)
 	}
 	return d.drive(d.gateway, c.Policy)
 }
@@ -117,9 +114,15 @@ func (d *daemon) startRouter(c *config.Router) error {
 	}
 	d.router = intserv.New(intserv.Config{
 		Network: d.conn, Rand: newRand(), Links: links, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
+		Policy: d.policyBefore,
 	})
-	d.policy = &d.router.Policy
 	return d.drive(d.router, c.Policy)
+}
+
+// policyBefore puts the daemon's policy in front of a role's own admission.
+func (d *daemon) policyBefore(next engine.Admission) engine.Admission {
+	d.policy = &policy.Gate{Next: next}
+	return d.policy
 }
 
 func newRand() *rand.Rand { return rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())) }

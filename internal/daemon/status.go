@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/clock"
-	"github.com/loadgate/loadgate/internal/control"
+	"github.com/loadgate/loadgate/internal/base/clock"
+	"github.com/loadgate/loadgate/internal/daemon/control"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )

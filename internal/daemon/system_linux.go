@@ -7,13 +7,13 @@ import (
 	"log/slog"
 	"net"
 
-	"github.com/loadgate/loadgate/internal/config"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/bpf"
 	"github.com/loadgate/loadgate/internal/datapath/htb"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/internal/datapath/nfqueue"
-	"github.com/loadgate/loadgate/internal/netdev"
-	"github.com/loadgate/loadgate/internal/setting"
 )
 
 // claimNamespace keeps a second daemon from disturbing the first one's rules,
@@ -45,7 +45,7 @@ func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, co
 	return path, config.NFQueue, err
 }
 
-var openHTB, findLegacy = htb.Open, bpf.Legacy
+var openHTB, findInherited = htb.Open, bpf.Inherited
 
 // inspect warns of what would spoil the figures.
 func inspect(iface net.Interface, log *slog.Logger) {

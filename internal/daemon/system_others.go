@@ -21,6 +21,6 @@ func openHTB([]datapath.Link) (datapath.Queues, []intserv.Scheduler, error) {
 	return nil, nil, fmt.Errorf("HTB on %s: %w; set scheduler = \"none\"", runtime.GOOS, errors.ErrUnsupported)
 }
 
-func findLegacy() (*lcg.Legacy, error) { return nil, nil }
+func findInherited() (*lcg.Legacy, error) { return nil, nil }
 
 func inspect(net.Interface, *slog.Logger) {}

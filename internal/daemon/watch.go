@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/control"
+	"github.com/loadgate/loadgate/internal/daemon/control"
 )
 
 var errReplaced = errors.New("an interface has been made anew")

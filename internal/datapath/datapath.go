@@ -8,7 +8,7 @@ import (
 	"net"
 
 	"github.com/loadgate/loadgate/aqm"
-	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
@@ -20,9 +20,9 @@ type Plan struct {
 	// An internal node has none of them.
 	Edge, Core []net.Interface
 	Control    lcg.Config
-	// Legacy, if set, is installed before the first packet.
-	Legacy *lcg.Legacy
-	Links  []Link
+	// Inherited, if set, is installed before the first packet.
+	Inherited *lcg.Legacy
+	Links     []Link
 	// DSCP, if set, is the only class that markers take as reserved.
 	DSCP *uint8
 	// Marks, if set, is told of the watched flows' packets with CE, as far as it has room.

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/clock"
-	"github.com/loadgate/loadgate/internal/fifo"
-	"github.com/loadgate/loadgate/internal/iphdr"
+	"github.com/loadgate/loadgate/internal/base/clock"
+	"github.com/loadgate/loadgate/internal/base/iphdr"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
@@ -42,7 +42,7 @@ type Forwarder struct {
 // NewForwarder returns a forwarder with empty tables and queues.
 func NewForwarder(plan Plan, rng *rand.Rand) *Forwarder {
 	f := &Forwarder{table: lcg.NewTable(plan.Control), dscp: plan.DSCP, marks: plan.Marks}
-	plan.Legacy.Install(clock.Now(), f.table)
+	plan.Inherited.Install(clock.Now(), f.table)
 	for _, iface := range plan.Core {
 		f.core = append(f.core, iface.Index)
 	}

@@ -17,9 +17,9 @@ import (
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/bpf"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/internal/datapath/nfqueue"
-	"github.com/loadgate/loadgate/internal/netdev"
-	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/rsvp"
 )
 

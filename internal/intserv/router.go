@@ -7,7 +7,6 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/policy"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"
@@ -39,12 +38,13 @@ type Config struct {
 	Refresh     time.Duration
 	NoReduction bool
 	MaxFlows    int
+	// Policy, if set, is given the router's Admission, and returns the one to ask.
+	Policy func(engine.Admission) engine.Admission
 }
 
 // Router is driven like the engine.Engine inside it.
 type Router struct {
 	*engine.Engine
-	Policy   policy.Gate
 	counters Counters
 	links    map[int]*Link
 }
@@ -62,9 +62,12 @@ func New(c Config) *Router {
 	for index, link := range c.Links {
 		advertised[index] = link.Link
 	}
-	r.Policy.Next = admission{r}
+	judge := engine.Admission(admission{r})
+	if c.Policy != nil {
+		judge = c.Policy(judge)
+	}
 	r.Engine = engine.New(engine.Config{
-		Network: c.Network, Rand: c.Rand, Admission: &r.Policy, Links: advertised,
+		Network: c.Network, Rand: c.Rand, Admission: judge, Links: advertised,
 		Refresh: c.Refresh, NoReduction: c.NoReduction, MaxFlows: c.MaxFlows,
 	})
 	return r

@@ -9,7 +9,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/integrity"
+	"github.com/loadgate/loadgate/internal/transport/integrity"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
 

@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 
-	"github.com/loadgate/loadgate/internal/iphdr"
+	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"
 )

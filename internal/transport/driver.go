@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/loadgate/loadgate/internal/clock"
+	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
 

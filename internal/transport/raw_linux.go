@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/iphdr"
-	"github.com/loadgate/loadgate/internal/mmsg"
-	"github.com/loadgate/loadgate/internal/poll"
+	"github.com/loadgate/loadgate/internal/base/iphdr"
+	"github.com/loadgate/loadgate/internal/base/mmsg"
+	"github.com/loadgate/loadgate/internal/base/poll"
 	"github.com/loadgate/loadgate/units"
 )
 

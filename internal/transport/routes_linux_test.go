@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
 func TestNoRouteLeadsByAnInterfaceMadeAnew(t *testing.T) {

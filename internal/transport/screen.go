@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/atbr"
-	"github.com/loadgate/loadgate/internal/integrity"
+	"github.com/loadgate/loadgate/internal/transport/integrity"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"

@@ -99,7 +99,7 @@ func (s *udpSocket) read() ([]datagram, error) {
 	return s.one[:], nil
 }
 
-// unwrap fills in what UDP does not tell, and reports whether UDP is welcome here.
+// unwrap fills in what UDP does not tell, and reports whether UDP is allowed here.
 func (c *Conn) unwrap(d *datagram) bool {
 	d.TTL = d.Message.SendTTL
 	return c.options.OverUDP || slices.Contains(c.options.UDPOn, d.Interface)

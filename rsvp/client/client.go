@@ -13,8 +13,8 @@ import (
 	"os"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/integrity"
 	"github.com/loadgate/loadgate/internal/transport"
+	"github.com/loadgate/loadgate/internal/transport/integrity"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
@@ -135,9 +135,9 @@ func (c *Client) dispatch(now time.Duration) {
 	for i := 0; i < len(c.events); i++ {
 		e := c.events[i]
 		if s := c.senders[e.Flow]; s != nil {
-			s.hear(now, e)
+			s.onEvent(now, e)
 		} else if l := c.listenerFor(e.Flow.Session()); l != nil {
-			l.hear(now, e)
+			l.onEvent(now, e)
 		}
 	}
 	c.events = c.events[:0]

@@ -110,7 +110,7 @@ func (l *Listener) end(now time.Duration, why error) {
 	delete(l.client.listeners, l.session)
 }
 
-func (l *Listener) hear(now time.Duration, e engine.Event) {
+func (l *Listener) onEvent(now time.Duration, e engine.Event) {
 	c := l.client
 	if e.Kind == engine.PathChanged || e.Kind == engine.PathRemoved {
 		l.news = slices.DeleteFunc(l.news, func(a Announcement) bool { return a.Flow == e.Flow })
@@ -120,7 +120,7 @@ func (l *Listener) hear(now time.Duration, e engine.Event) {
 		l.wake()
 	}
 	if r := c.reservations[e.Flow]; r != nil {
-		r.hear(now, e)
+		r.onEvent(now, e)
 	} else if shared := c.reservations[e.Flow.Session().From(netip.AddrPort{})]; shared != nil && len(c.engine.Senders(e.Flow.Session())) == 0 {
 		shared.end(now, ErrSenderGone)
 	}

@@ -117,7 +117,7 @@ func (r *Reservation) end(now time.Duration, why error) {
 	}
 }
 
-func (r *Reservation) hear(now time.Duration, e engine.Event) {
+func (r *Reservation) onEvent(now time.Duration, e engine.Event) {
 	switch {
 	case e.Kind == engine.PathRemoved:
 		r.end(now, ErrSenderGone)

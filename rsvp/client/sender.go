@@ -80,7 +80,7 @@ func (s *Sender) end(now time.Duration, why error) {
 	}
 }
 
-func (s *Sender) hear(now time.Duration, e engine.Event) {
+func (s *Sender) onEvent(now time.Duration, e engine.Event) {
 	switch {
 	case e.Kind == engine.Reserved:
 		s.reserved = e.Bucket

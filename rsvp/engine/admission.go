@@ -50,8 +50,8 @@ func (e *Engine) Reconsider(now time.Duration) {
 		waiting = append(waiting, r)
 	}
 	for _, r := range waiting {
-		if r.wish != nil {
-			e.decide(now, r, *r.wish)
+		if r.pending != nil {
+			e.decide(now, r, *r.pending)
 		}
 	}
 }

@@ -31,9 +31,9 @@ type installed struct {
 // request is what one next hop has asked for: RFC 2209's RSB.
 type request struct {
 	booking *booking
-	nextHop hop   // zero at the receiver
-	granted terms // zero until it is admitted
-	wish    *wish // a change that is not decided yet
+	nextHop hop             // zero at the receiver
+	granted terms           // zero until it is admitted
+	pending *pendingRequest // a change that is not decided yet
 	incoming
 }
 
@@ -50,7 +50,7 @@ type details struct {
 	carried []rsvp.Object
 }
 
-type wish struct {
+type pendingRequest struct {
 	terms
 	confirm netip.Addr
 	since   time.Duration
@@ -184,22 +184,22 @@ func (s *session) request(style rsvp.Style, p *path, from *neighbour) (*request,
 // removeRequest leaves it to the caller to bring the booking into line.
 func (e *Engine) removeRequest(now time.Duration, r *request) {
 	b := r.booking
-	e.dropWish(r)
+	e.dropPending(r)
 	e.forgetIncoming(&r.incoming, r.nextHop)
 	e.setHop(now, &r.nextHop, hop{})
 	b.requests = slices.DeleteFunc(b.requests, func(other *request) bool { return other == r })
 	b.session.requests--
 }
 
-func (e *Engine) dropWish(r *request) {
-	if r.wish != nil && r.wish.waiting != nil {
-		e.waiting.Remove(r.wish.waiting)
+func (e *Engine) dropPending(r *request) {
+	if r.pending != nil && r.pending.waiting != nil {
+		e.waiting.Remove(r.pending.waiting)
 	}
-	r.wish = nil
+	r.pending = nil
 }
 
-// dissolve removes a booking without telling anybody.
-func (e *Engine) dissolve(now time.Duration, b *booking) {
+// removeBooking removes a booking without telling anybody.
+func (e *Engine) removeBooking(now time.Duration, b *booking) {
 	for len(b.requests) > 0 {
 		e.removeRequest(now, b.requests[0])
 	}

@@ -16,7 +16,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/internal/base/timers"
 	"github.com/loadgate/loadgate/rsvp"
 )
 
@@ -150,9 +150,9 @@ func (e *Engine) receive(now time.Duration, p Packet) {
 		e.Relay(now, p)
 	case !m.complete():
 		e.counters.Invalid++
-	case e.othersBusiness(m):
+	case e.forAnotherProgram(m):
 	default:
-		e.hear(now, m)
+		e.noteNeighbour(now, m)
 		e.dispatch(now, m)
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/rsvptest"
+	"github.com/loadgate/loadgate/internal/test/rsvptest"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"

@@ -136,8 +136,8 @@ func (e *Engine) TellSender(now time.Duration, flow rsvp.Flow, spec rsvp.ErrorSp
 	}
 }
 
-// othersBusiness reports whether a message is for another program on this host.
-func (e *Engine) othersBusiness(m *message) bool {
+// forAnotherProgram reports whether a message is for another program on this host.
+func (e *Engine) forAnotherProgram(m *message) bool {
 	if e.config.Listens == nil {
 		return false
 	}

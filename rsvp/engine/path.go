@@ -149,7 +149,7 @@ func (e *Engine) onPathErr(now time.Duration, m *message) {
 		e.setNext(now, p.session.to, m.from.neighbour)
 		e.sendPath(now, p)
 	default:
-		e.settle(now, &p.outgoing) // it shows that the Path has arrived (RFC 2961 §4.5)
+		e.stopRetransmitting(now, &p.outgoing) // it shows that the Path has arrived (RFC 2961 §4.5)
 		e.passPathErr(now, p, m.errorSpec, m.carried)
 	}
 }

@@ -58,8 +58,8 @@ func (e *Engine) reduces(n *neighbour) bool {
 	return n != nil && n.reduces && !n.refuses && !e.config.NoReduction
 }
 
-// hear notes who a message is from, and takes its acknowledgements.
-func (e *Engine) hear(now time.Duration, m *message) {
+// noteNeighbour notes who a message is from, and takes its acknowledgements.
+func (e *Engine) noteNeighbour(now time.Duration, m *message) {
 	n := e.neighbourAt(now, m.Neighbour())
 	m.from = hop{n, m.hop.LIH}
 	if m.Message.Type != rsvp.ResvConf { // which may have come a long way
@@ -110,12 +110,12 @@ func (e *Engine) onAck(now time.Duration, from *neighbour, ack rsvp.MessageAck) 
 			e.setNext(now, owner.session.to, from)
 		}
 		o.acked = true
-		e.settle(now, o)
+		e.stopRetransmitting(now, o)
 	}
 }
 
-// settle ends the rapid retransmissions.
-func (e *Engine) settle(now time.Duration, o *outgoing) {
+// stopRetransmitting ends the rapid retransmissions.
+func (e *Engine) stopRetransmitting(now time.Duration, o *outgoing) {
 	o.tries = maxTries
 	e.scheduleRefresh(now, &o.refresh)
 }
@@ -150,7 +150,7 @@ func (e *Engine) identify(now time.Duration, o *outgoing, n *neighbour) []rsvp.O
 		o.tries++
 		e.timers.Set(&o.refresh, now+retry)
 	} else {
-		e.settle(now, o)
+		e.stopRetransmitting(now, o)
 	}
 	return objects
 }

@@ -14,8 +14,8 @@ var noConfirm netip.Addr
 // ask records what a next hop wants, and reports whether it has not been
 // refused. A request that is waiting keeps its place.
 func (e *Engine) ask(now time.Duration, r *request, t terms, confirm netip.Addr) bool {
-	w := wish{terms: t, confirm: confirm, since: now}
-	if old := r.wish; old != nil {
+	w := pendingRequest{terms: t, confirm: confirm, since: now}
+	if old := r.pending; old != nil {
 		if w.since, w.waiting = old.since, old.waiting; !confirm.IsValid() {
 			w.confirm = old.confirm
 		}
@@ -23,8 +23,8 @@ func (e *Engine) ask(now time.Duration, r *request, t terms, confirm netip.Addr)
 	return e.decide(now, r, w)
 }
 
-// decide tries to grant a wish, and tells the neighbours the outcome.
-func (e *Engine) decide(now time.Duration, r *request, w wish) (hopeful bool) {
+// decide tries to grant a request, and tells the neighbours the outcome.
+func (e *Engine) decide(now time.Duration, r *request, w pendingRequest) (standing bool) {
 	b, before := r.booking, r.granted
 	r.granted = w.terms
 	err := e.install(now, b, w.since)
@@ -32,12 +32,12 @@ func (e *Engine) decide(now time.Duration, r *request, w wish) (hopeful bool) {
 		r.granted = before
 	}
 	if errors.Is(err, ErrWait) {
-		if r.wish = new(w); w.waiting == nil {
-			r.wish.waiting = e.waiting.PushBack(r)
+		if r.pending = new(w); w.waiting == nil {
+			r.pending.waiting = e.waiting.PushBack(r)
 		}
 		return true
 	}
-	e.dropWish(r)
+	e.dropPending(r)
 	if err == nil {
 		// The node where a request stops travelling is the one that confirms it (§2.6).
 		if travelled := e.forward(now, b, w.confirm); !travelled && w.confirm.IsValid() {
@@ -142,11 +142,11 @@ func (e *Engine) reinstall(now time.Duration, b *booking) {
 	switch {
 	case newest == nil:
 		e.uninstall(now, b)
-	case newest.wish == nil:
+	case newest.pending == nil:
 		e.ask(now, newest, newest.granted, noConfirm)
 	}
 	if e.forward(now, b, noConfirm); len(b.requests) == 0 {
-		e.dissolve(now, b)
+		e.removeBooking(now, b)
 	}
 }
 
@@ -159,7 +159,7 @@ func (e *Engine) withdraw(now time.Duration, r *request) {
 // exclude takes a sender that has gone out of a shared booking.
 func (e *Engine) exclude(now time.Duration, b *booking, p *path) {
 	if b.session.senders == 0 {
-		e.dissolve(now, b)
+		e.removeBooking(now, b)
 		return
 	}
 	// First only that, which is a reduction. Anything more might be refused.

@@ -99,7 +99,7 @@ func (e *Engine) take(now time.Duration, m *message, s *session, p *path, flowsp
 	if r.atReceiver() { // so it is new
 		e.setNext(now, s.to, m.from.neighbour)
 		if p != nil && p.number == 0 && p.tries < maxTries {
-			e.settle(now, &p.outgoing) // the Path has arrived
+			e.stopRetransmitting(now, &p.outgoing) // the Path has arrived
 		}
 	}
 	e.accept(now, m, &r.incoming, &r.nextHop)

@@ -168,7 +168,7 @@ func (e *Engine) removePath(now time.Duration, p *path, carried []rsvp.Object) {
 	s.unlink(p)
 	e.flows--
 	if p.booking != nil {
-		e.dissolve(now, p.booking)
+		e.removeBooking(now, p.booking)
 	} else if s.shared != nil {
 		e.exclude(now, s.shared, p)
 	}
@@ -246,7 +246,7 @@ func (p *path) state() FlowState {
 			state.Reservation = new(b.reservation(b.installed))
 		}
 		for _, r := range b.requests {
-			state.Waiting = state.Waiting || r.wish != nil
+			state.Waiting = state.Waiting || r.pending != nil
 		}
 	}
 	return state

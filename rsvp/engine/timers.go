@@ -3,7 +3,7 @@ package engine
 import (
 	"time"
 
-	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/internal/base/timers"
 )
 
 type timer = timers.Timer[task]

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/internal/base/table"
 	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/testbed"
 	"github.com/loadgate/loadgate/testbed/internal/report"

@@ -3,7 +3,7 @@ package reproduce
 import (
 	"fmt"
 
-	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/internal/base/table"
 	"github.com/loadgate/loadgate/testbed"
 )
 

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/internal/base/table"
 	"github.com/loadgate/loadgate/testbed"
 	"github.com/loadgate/loadgate/testbed/internal/report"
 	"github.com/loadgate/loadgate/testbed/internal/result"

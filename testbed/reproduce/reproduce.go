@@ -14,8 +14,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/loadgate/loadgate/internal/setting"
-	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/base/table"
 	"github.com/loadgate/loadgate/testbed"
 	"github.com/loadgate/loadgate/testbed/internal/report"
 	"github.com/loadgate/loadgate/testbed/internal/result"

@@ -11,8 +11,8 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/loadgate/loadgate/internal/datapath"
-	"github.com/loadgate/loadgate/internal/fifo"
-	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/lcg"
 )
 
@@ -52,7 +52,7 @@ func (p *path) install(plan datapath.Plan) error {
 		}
 	}
 	if p.table != nil {
-		plan.Legacy.Install(0, p.table)
+		plan.Inherited.Install(0, p.table)
 	}
 	stale := attached()
 	for _, a := range slices.Backward(wanted) {

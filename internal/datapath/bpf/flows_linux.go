@@ -122,8 +122,8 @@ func (f *flowTable) add(flow rsvp.Flow) (*gatewayEntry, error) {
 	return &f.entries[p.index], nil
 }
 
-// tidy removes a flow that nothing is done to.
-func (f *flowTable) tidy(flow rsvp.Flow) {
+// removeIfUnused removes a flow that nothing is done to.
+func (f *flowTable) removeIfUnused(flow rsvp.Flow) {
 	p := f.search(keyOf(flow))
 	switch e := &f.entries[p.index]; {
 	case p.index == 0 || e.Bucket|e.Peer|e.Blocked != 0:

@@ -14,8 +14,8 @@ import (
 
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/datapath"
-	"github.com/loadgate/loadgate/internal/iphdr"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"

@@ -13,7 +13,7 @@ import (
 	"github.com/cilium/ebpf/btf"
 	"golang.org/x/sys/unix"
 
-	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 )
 
 // ErrUnavailable means that this machine, user or plan cannot have this data path.

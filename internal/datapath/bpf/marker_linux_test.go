@@ -14,8 +14,8 @@ import (
 	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/datapath"
-	"github.com/loadgate/loadgate/internal/fifo"
-	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/units"
 )

@@ -11,8 +11,8 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/iphdr"
-	"github.com/loadgate/loadgate/internal/testenv"
+	"github.com/loadgate/loadgate/internal/base/iphdr"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/rsvp"
 )
 

@@ -6,8 +6,8 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/loadgate/loadgate/internal/datapath"
-	"github.com/loadgate/loadgate/internal/fifo"
-	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 )
 
 // queue is a link's marker, and the rate limit behind it.

@@ -120,7 +120,7 @@ func (t *table) Tune(peer netip.Addr, to lcg.Tuning) {
 func (t *table) Block(flow rsvp.Flow, blocked bool) error {
 	if !blocked {
 		atomic.StoreUint32(&t.flows.find(flow).Blocked, 0)
-		t.flows.tidy(flow)
+		t.flows.removeIfUnused(flow)
 		return nil
 	}
 	e, err := t.flows.add(flow)
@@ -137,7 +137,7 @@ func (t *table) Police(_ time.Duration, flows []rsvp.Flow, peer netip.Addr, spec
 	}}
 	defer func() {
 		for i := 0; err != nil && i < len(flows); i++ {
-			t.flows.tidy(flows[i])
+			t.flows.removeIfUnused(flows[i])
 		}
 	}()
 	for _, flow := range flows {
@@ -172,7 +172,7 @@ func (t *table) leave(bucket uint32) {
 func (t *table) Unpolice(flows []rsvp.Flow) {
 	for _, flow := range flows {
 		t.leave(atomic.SwapUint32(&t.flows.find(flow).Bucket, 0))
-		t.flows.tidy(flow)
+		t.flows.removeIfUnused(flow)
 	}
 }
 
@@ -190,7 +190,7 @@ func (t *table) Watch(flow rsvp.Flow, peer netip.Addr) error {
 }
 
 func (t *table) Unwatch(flow rsvp.Flow) netip.Addr {
-	defer t.flows.tidy(flow)
+	defer t.flows.removeIfUnused(flow)
 	return t.addrs[atomic.SwapUint32(&t.flows.find(flow).Peer, 0)]
 }
 

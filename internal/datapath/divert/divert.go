@@ -10,7 +10,7 @@ import (
 	"math/rand/v2"
 	"sync/atomic"
 
-	"github.com/loadgate/loadgate/internal/clock"
+	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/internal/datapath"
 )
 

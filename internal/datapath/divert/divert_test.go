@@ -57,7 +57,7 @@ func gatewayPlan(t *testing.T) datapath.Plan {
 	legacy := lcg.NewLegacy()
 	flow := rsvp.Flow{Src: netip.MustParseAddrPort("198.18.0.1:1"), Dst: netip.MustParseAddrPort("198.18.3.2:9"), Protocol: 17}
 	legacy.Booked[flow] = &lcg.Booking{Peer: netip.MustParseAddr("198.18.2.2"), Spec: atbr.Spec{Rate: units.Mbit, Depth: 1000}}
-	return datapath.Plan{Core: []net.Interface{core}, Control: lcg.DefaultConfig(), Legacy: legacy, Links: []datapath.Link{{Interface: core, Link: link, Marker: marker}}}
+	return datapath.Plan{Core: []net.Interface{core}, Control: lcg.DefaultConfig(), Inherited: legacy, Links: []datapath.Link{{Interface: core, Link: link, Marker: marker}}}
 }
 
 func TestGateway(t *testing.T) {

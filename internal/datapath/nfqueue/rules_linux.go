@@ -22,13 +22,13 @@ func installRules(plan datapath.Plan) error {
 	const bypass = 1
 	info := xt.Unknown(hostOrder.AppendUint16(hostOrder.AppendUint16(hostOrder.AppendUint16(nil, queueNumber), 1), bypass))
 	info = append(info, 0, 0) // struct xt_NFQ_info_v3, padded
-	legacy := &expr.Target{Name: "NFQUEUE", Rev: 3, Info: &info}
+	xtables := &expr.Target{Name: "NFQUEUE", Rev: 3, Info: &info}
 
 	nativeErr := install(plan, native)
 	if nativeErr == nil {
 		return nil
 	}
-	if err := install(plan, legacy); err != nil {
+	if err := install(plan, xtables); err != nil {
 		return fmt.Errorf("install the netfilter rules (the kernel needs nft_queue, or nft_compat and xt_NFQUEUE): %w", errors.Join(nativeErr, err))
 	}
 	return nil

@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/loadgate/loadgate/internal/mmsg"
-	"github.com/loadgate/loadgate/internal/poll"
+	"github.com/loadgate/loadgate/internal/base/mmsg"
+	"github.com/loadgate/loadgate/internal/base/poll"
 )
 
 const (

@@ -5,8 +5,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/datapath"
-	"github.com/loadgate/loadgate/internal/iphdr"
 )
 
 // From linux/netfilter/nfnetlink_queue.h.

@@ -14,8 +14,8 @@ import (
 	"github.com/jsimonetti/rtnetlink/v2"
 	"golang.org/x/sys/unix"
 
-	"github.com/loadgate/loadgate/internal/control"
-	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 )
 
@@ -128,7 +128,7 @@ func (b *box) obey(order hostOrder) (report hostReport, err error) {
 	case order.Ping:
 		return hostReport{Clock: time.Now()}, nil
 	case order.Events > 0:
-		return report, b.carryOut(b.scenario.EventsAt(order.Events))
+		return report, b.runEvents(b.scenario.EventsAt(order.Events))
 	}
 	var status *control.Status
 	for _, p := range b.daemons {

@@ -24,7 +24,7 @@ func RunOn(ctx context.Context, s *scenario.Scenario, boxes map[string]Box, opti
 		return nil, err
 	}
 	r := &rig{rigJob: rigJob{Scenario: text, Options: options}, scenario: s, onBoxes: true}
-	defer r.hangUp()
+	defer r.closeConnections()
 	for _, node := range s.Network.Nodes {
 		if err := r.call(node, boxes[node.Name]); err != nil {
 			return nil, err
@@ -84,7 +84,7 @@ func (r *rig) call(node *scenario.Node, box Box) error {
 	return nil
 }
 
-func (r *rig) hangUp() {
+func (r *rig) closeConnections() {
 	for _, p := range r.hosts {
 		_ = p.worker.stdin.Close()
 	}

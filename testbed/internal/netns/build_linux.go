@@ -10,19 +10,19 @@ import (
 	"github.com/jsimonetti/rtnetlink/v2/driver"
 	"golang.org/x/sys/unix"
 
-	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 )
 
 // build makes the namespaces, the cables and the routes.
 func (r *rig) build() error {
-	if err := quieten(); err != nil {
+	if err := silenceKernel(); err != nil {
 		return err
 	}
 	for _, node := range r.scenario.Network.Nodes {
 		ns, err := netdev.NewNamespace()
 		if err == nil {
-			err = ns.Do(quieten)
+			err = ns.Do(silenceKernel)
 		}
 		if err != nil {
 			return fmt.Errorf("make %s: %w", node.Name, err)
@@ -47,9 +47,9 @@ func (r *rig) build() error {
 	return r.route(0)
 }
 
-// quieten keeps the kernel's own packets out of the measurements, and lets
+// silenceKernel keeps the kernel's own packets out of the measurements, and lets
 // routes be asymmetric.
-func quieten() error {
+func silenceKernel() error {
 	for _, setting := range [][2]string{
 		{"ipv6/conf/default/disable_ipv6", "1"}, {"ipv4/conf/all/rp_filter", "0"}, {"ipv4/conf/default/rp_filter", "0"},
 	} {

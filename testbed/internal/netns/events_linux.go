@@ -14,7 +14,7 @@ import (
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 )
 
-func (r *rig) carryOut(events []*scenario.Event) (err error) {
+func (r *rig) runEvents(events []*scenario.Event) (err error) {
 	if r.onBoxes && len(events) > 0 {
 		_, err := r.order(hostOrder{Events: events[0].At})
 		return err

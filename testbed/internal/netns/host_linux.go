@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/loadgate/loadgate/internal/clock"
-	"github.com/loadgate/loadgate/internal/control"
-	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/internal/base/clock"
+	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/rsvp"

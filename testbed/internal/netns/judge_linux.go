@@ -36,7 +36,7 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 		delayLate.Merge(relay.late)
 		rig.Lost += relay.lost
 	}
-	for _, s := range r.sentries {
+	for _, s := range r.stallMeters {
 		cpuLate.Merge(s.late)
 	}
 	for _, ns := range r.namespaces {

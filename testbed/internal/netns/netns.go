@@ -13,7 +13,7 @@ import (
 	"errors"
 	"os/exec"
 
-	"github.com/loadgate/loadgate/internal/config"
+	"github.com/loadgate/loadgate/internal/daemon/config"
 )
 
 // Options say how to run.

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/loadgate/loadgate/internal/poll"
+	"github.com/loadgate/loadgate/internal/base/poll"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
 )
 

@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"github.com/loadgate/loadgate/internal/control"
-	"github.com/loadgate/loadgate/internal/netdev"
+	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
@@ -28,7 +28,7 @@ type rig struct {
 	namespaces     []netdev.Namespace // by the Index of the node
 	routes         scenario.Routes
 	relays         []*relay
-	sentries       []*sentry
+	stallMeters    []*stallMeter
 	captures       []*tap
 	daemons, hosts []*process
 	// With boxes, every node is among the hosts, and lead is how long an order can take to reach one.
@@ -139,9 +139,9 @@ func (r *rig) startNodes() error {
 
 func (r *rig) startWires(ctx context.Context, group *errgroup.Group) error {
 	// Each of these keeps a processor while it sleeps.
-	r.sentries = newSentries()
-	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + len(r.relays) + len(r.sentries))
-	for _, s := range r.sentries {
+	r.stallMeters = newStallMeters()
+	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + len(r.relays) + len(r.stallMeters))
+	for _, s := range r.stallMeters {
 		group.Go(func() error { s.run(ctx); return nil })
 	}
 	for _, relay := range r.relays {
@@ -190,7 +190,7 @@ func (r *rig) record(ctx context.Context, progress func(result.Progress)) (*resu
 			return nil, err
 		}
 		progress(recorder.Add(sample))
-		if err := r.carryOut(s.EventsAt(at)); err != nil {
+		if err := r.runEvents(s.EventsAt(at)); err != nil {
 			return nil, err
 		}
 	}

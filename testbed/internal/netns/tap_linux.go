@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/loadgate/loadgate/internal/mmsg"
+	"github.com/loadgate/loadgate/internal/base/mmsg"
 )
 
 const maxFrame = 2048

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/loadgate/loadgate/internal/table"
+	"github.com/loadgate/loadgate/internal/base/table"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 )
 

@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"

@@ -3,8 +3,8 @@ package scenario
 import (
 	"time"
 
-	"github.com/loadgate/loadgate/internal/config"
-	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/internal/base/tomlfile"
+	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/lcg"
 )
 

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/config"
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/units"
 )

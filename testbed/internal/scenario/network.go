@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/setting"
+	"github.com/loadgate/loadgate/internal/base/setting"
 )
 
 // Role is what a node does.

@@ -11,9 +11,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/config"
-	"github.com/loadgate/loadgate/internal/setting"
-	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/base/tomlfile"
+	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/lcg"
 )
 

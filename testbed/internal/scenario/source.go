@@ -5,9 +5,9 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/iphdr"
-	"github.com/loadgate/loadgate/internal/setting"
-	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/internal/base/iphdr"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/testbed/internal/trace"
 	"github.com/loadgate/loadgate/units"
 )

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/setting"
-	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/testbed/internal/trace"

@@ -3,9 +3,9 @@ package sim
 import (
 	"time"
 
-	"github.com/loadgate/loadgate/internal/fifo"
-	"github.com/loadgate/loadgate/internal/iphdr"
-	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/internal/base/iphdr"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"
@@ -94,13 +94,13 @@ func (c *classes) offer(p *packet) {
 		return
 	}
 	if into.push(queued{*p, c.port.now}); own != nil {
-		own.happen()
+		own.fire()
 	}
 	c.serve()
 }
 
-// happen lets go of the packets that the bucket has tokens for.
-func (c *class) happen() {
+// fire lets go of the packets that the bucket has tokens for.
+func (c *class) fire() {
 	w, rate := c.link.port.world, c.bucket.Rate()
 	w.events.Stop(&c.timer)
 	for len(c.waiting.packets) > 0 {
@@ -134,8 +134,8 @@ func (c *classes) serve() {
 	o.events.Set(&c.timer, o.now+o.Link.Rate.TimeFor(size))
 }
 
-// happen ends a packet's transmission.
-func (c *classes) happen() {
+// fire ends a packet's transmission.
+func (c *classes) fire() {
 	sent := c.sending
 	c.port.events.Stop(&c.timer)
 	c.serve()

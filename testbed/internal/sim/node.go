@@ -6,8 +6,8 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/intserv"
-	"github.com/loadgate/loadgate/internal/iphdr"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
@@ -88,7 +88,7 @@ func (n *node) toward(c *channel) *port {
 	}
 }
 
-func (n *node) happen() {
+func (n *node) fire() {
 	n.machine.Advance(n.now)
 	n.rearm()
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/units"
@@ -119,8 +119,8 @@ func (o *port) propagate(p *packet, left time.Duration, codepoint ecn.Codepoint)
 	f.packet, f.ecn, f.arrival = *p, codepoint, arrival
 }
 
-// happen delivers the first packet in flight.
-func (o *port) happen() {
+// fire delivers the first packet in flight.
+func (o *port) fire() {
 	o.far.owner.incoming = o.inFlight[o.head].packet
 	if o.head++; o.head < len(o.inFlight) {
 		o.events.Set(&o.timer, o.inFlight[o.head].arrival)

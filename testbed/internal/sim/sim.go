@@ -10,16 +10,16 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/setting"
-	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/base/timers"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
 )
 
-// An event's happen must move or stop its timer. Most move it, which costs half
+// An event's fire must move or stop its timer. Most move it, which costs half
 // as much as taking it out of the heap and putting it back.
-type event interface{ happen() }
+type event interface{ fire() }
 
 type timer = timers.Timer[event]
 
@@ -43,7 +43,7 @@ func Run(ctx context.Context, s *scenario.Scenario, progress func(result.Progres
 	for stopped := false; w.now < s.Duration && !stopped; {
 		stopped = !w.runUntil(ctx, s.NextSample(w.now))
 		progress(recorder.Add(w.sample()))
-		w.carryOut(s.EventsAt(w.now))
+		w.scheduleEvents(s.EventsAt(w.now))
 		if w.err != nil {
 			return nil, w.err
 		}
@@ -107,7 +107,7 @@ func (w *world) route() {
 	}
 }
 
-func (w *world) carryOut(events []*scenario.Event) {
+func (w *world) scheduleEvents(events []*scenario.Event) {
 	for _, e := range events {
 		if e.State != "" {
 			w.route()
@@ -121,7 +121,7 @@ func (w *world) carryOut(events []*scenario.Event) {
 	}
 }
 
-// runUntil lets all happen that is due before end. It reports false if ctx
+// runUntil fires all that is due before end. It reports false if ctx
 // ended first; the clock then stands just after the last event.
 func (w *world) runUntil(ctx context.Context, end time.Duration) bool {
 	for count := 1; w.events.Deadline() < end; count++ {
@@ -131,7 +131,7 @@ func (w *world) runUntil(ctx context.Context, end time.Duration) bool {
 			return false
 		}
 		w.now = at
-		w.events.First().Value.happen()
+		w.events.First().Value.fire()
 	}
 	w.now = end
 	return ctx.Err() == nil

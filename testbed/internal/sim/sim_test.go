@@ -5,7 +5,7 @@ import (
 	"math"
 	"testing"
 
-	"github.com/loadgate/loadgate/internal/tomlfile"
+	"github.com/loadgate/loadgate/internal/base/tomlfile"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/scenarios"

@@ -153,8 +153,8 @@ func (s *tcpSender) halve() {
 	s.reduced, s.announce = s.highest+1, *s.class.ECN
 }
 
-// happen is the retransmission timeout.
-func (s *tcpSender) happen() {
+// fire is the retransmission timeout.
+func (s *tcpSender) fire() {
 	s.rto, s.timed = min(2*s.rto, maxRTO), -1
 	s.restartTimer()
 	if !s.open {

@@ -35,7 +35,7 @@ func (r *tcpReceiver) receive(p *packet) {
 	if usual && !r.timer.Running() {
 		r.node.events.Set(&r.timer, r.node.now+ackDelay)
 	} else {
-		r.happen()
+		r.fire()
 	}
 }
 
@@ -53,8 +53,8 @@ func (r *tcpReceiver) take(seq int64, payload units.Size) {
 	}
 }
 
-// happen sends the acknowledgement.
-func (r *tcpReceiver) happen() {
+// fire sends the acknowledgement.
+func (r *tcpReceiver) fire() {
 	r.node.events.Stop(&r.timer)
 	r.node.emitTCP(r.out, r.expected, r.echo, 0, ecn.NotECT)
 }

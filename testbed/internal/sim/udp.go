@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/stream"
+	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"

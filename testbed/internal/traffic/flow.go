@@ -6,8 +6,8 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/stream"
-	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/internal/base/timers"
+	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/endpoint"
-	"github.com/loadgate/loadgate/internal/timers"
+	"github.com/loadgate/loadgate/internal/base/timers"
+	"github.com/loadgate/loadgate/internal/host/endpoint"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/rsvp"

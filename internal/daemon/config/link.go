@@ -1,0 +1,76 @@
+package config
+
+import (
+	"cmp"
+	"maps"
+	"time"
+
+	"github.com/loadgate/loadgate/aqm"
+	_ "github.com/loadgate/loadgate/dqm" // registers lbm
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/base/tomlfile"
+	_ "github.com/loadgate/loadgate/pcn" // registers its meters
+	"github.com/loadgate/loadgate/units"
+)
+
+// Link is a rate limit with its queue.
+type Link struct {
+	Rate   units.Rate `toml:"rate"`
+	Buffer units.Size `toml:"buffer"`
+	// AQM holds "scheme" and that scheme's settings.
+	AQM tomlfile.Table `toml:"aqm"`
+}
+
+// Validate checks the link, and writes out every default.
+func (l *Link) Validate() error {
+	l.Buffer = cmp.Or(l.Buffer, max(l.Rate.SizeIn(50*time.Millisecond), 6*units.KB))
+	if err := cmp.Or(
+		setting.Require(l.Rate != 0, "rate", "is missing; add, for example, rate = \"10Mbit\""),
+		setting.Between("rate", l.Rate, 8*units.Kbit, 100*units.Gbit),
+		setting.Between("buffer", l.Buffer, 1500, units.GB),
+	); err != nil {
+		return err
+	}
+	if l.AQM == nil {
+		l.AQM = tomlfile.Table{"scheme": "droptail"}
+	}
+	marker, err := l.NewMarker()
+	if err != nil {
+		return err
+	}
+	settings, err := tomlfile.TableOf(marker)
+	if err != nil {
+		return setting.Within("aqm", err)
+	}
+	settings["scheme"] = l.Scheme()
+	l.AQM = settings
+	return nil
+}
+
+type schemeName string
+
+// Scheme returns the name of the AQM scheme.
+func (l *Link) Scheme() string {
+	var choice struct {
+		Scheme schemeName `toml:"scheme"`
+	}
+	_ = tomlfile.Bind(tomlfile.Table{"scheme": l.AQM["scheme"]}, &choice) // NewMarker reports a missing name
+	return string(choice.Scheme)
+}
+
+// Shape returns what a marker knows of the link.
+func (l *Link) Shape() aqm.Link { return aqm.Link{Rate: l.Rate, Buffer: l.Buffer} }
+
+// NewMarker returns a fresh marker for the link, ready for its first packet.
+func (l *Link) NewMarker() (aqm.Marker, error) {
+	marker, err := aqm.New(l.Scheme(), l.Shape())
+	if err != nil {
+		return nil, setting.Within("aqm", err)
+	}
+	settings := maps.Clone(l.AQM)
+	delete(settings, "scheme")
+	if err := tomlfile.Bind(settings, marker); err != nil {
+		return nil, setting.Within("aqm", err)
+	}
+	return marker, setting.Within("aqm", marker.Init(l.Shape()))
+}

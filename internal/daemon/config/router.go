@@ -1,0 +1,67 @@
+package config
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/lcg"
+	"github.com/loadgate/loadgate/units"
+)
+
+// Scheduler names what gives a router's flows their rates.
+type Scheduler string
+
+// The schedulers.
+const (
+	HTB         Scheduler = "htb"
+	NoScheduler Scheduler = "none" // admission only
+)
+
+// Router is the file of an IntServ router. Start from NewRouter.
+type Router struct {
+	Scheduler Scheduler `toml:"scheduler"`
+	// Reservable is the share of each link's rate that may be booked.
+	Reservable       float64       `toml:"reservable"`
+	MaxFlows         int           `toml:"max_flows"`
+	Refresh          time.Duration `toml:"refresh"`
+	RefreshReduction bool          `toml:"refresh_reduction"`
+	Daemon
+	RSVP
+	Links map[string]*RouterLink `toml:"link"`
+}
+
+// RouterLink is an interface that a router speaks RSVP on. One with no rate is taken to be ample.
+type RouterLink struct {
+	Rate   units.Rate `toml:"rate,omitzero"`
+	Buffer units.Size `toml:"buffer,omitzero"`
+}
+
+// NewRouter returns the defaults.
+func NewRouter() *Router {
+	c := lcg.DefaultConfig()
+	return &Router{Scheduler: HTB, Reservable: 0.95, MaxFlows: c.MaxFlows, Refresh: c.Refresh, RefreshReduction: true, RSVP: defaultRSVP}
+}
+
+// Validate checks the file, and writes out every default.
+func (r *Router) Validate() error {
+	err := cmp.Or(
+		setting.Require(len(r.Links) > 0, "link", "is missing; add a table such as [link.eth1] for each interface to speak RSVP on"),
+		setting.OneOf("scheduler", r.Scheduler, HTB, NoScheduler),
+		setting.Between("reservable", r.Reservable, 0.001, 100),
+		setting.Between("max_flows", r.MaxFlows, 1, lcg.MostFlows),
+		setting.Between("refresh", r.Refresh, lcg.ShortestRefresh, lcg.LongestRefresh),
+		r.Daemon.validate(), r.RSVP.validate(),
+	)
+	for _, name := range slices.Sorted(maps.Keys(r.Links)) {
+		if l := r.Links[name]; l.Rate != 0 {
+			shaped := Link{Rate: l.Rate, Buffer: l.Buffer}
+			err = cmp.Or(err, setting.Within("link."+name, shaped.Validate()))
+			l.Buffer = shaped.Buffer
+		}
+		err = cmp.Or(err, checkInterface("link."+name, name))
+	}
+	return err
+}

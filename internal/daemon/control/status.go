@@ -1,0 +1,88 @@
+package control
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/intserv"
+	"github.com/loadgate/loadgate/internal/transport"
+	"github.com/loadgate/loadgate/lcg"
+	"github.com/loadgate/loadgate/rsvp"
+)
+
+// Request says what a Status should hold.
+type Request struct {
+	Sessions bool `json:"sessions,omitempty"`
+	Peers    bool `json:"peers,omitempty"`
+	Queues   bool `json:"queues,omitempty"`
+	// ResetPeaks starts a new period for each queue's longest wait.
+	ResetPeaks bool `json:"reset_peaks,omitempty"`
+}
+
+// Status is a daemon's answer.
+type Status struct {
+	Role     string        `json:"role"`
+	Datapath string        `json:"datapath"`
+	Uptime   time.Duration `json:"uptime_ns"`
+	// Lost counts the packets dropped because the data path did not keep up.
+	Lost      uint64              `json:"lost"`
+	Gateway   *lcg.Counters       `json:"gateway,omitempty"`
+	Router    *intserv.Counters   `json:"router,omitempty"`
+	Transport *transport.Counters `json:"transport,omitempty"`
+
+	Sessions []Session `json:"sessions,omitzero"`
+	Peers    []Peer    `json:"peers,omitzero"`
+	Queues   []Queue   `json:"queues,omitzero"`
+}
+
+// Session is one flow at a gateway.
+type Session struct {
+	rsvp.Flow
+	// State is "announced", "waiting" or "reserved".
+	State string `json:"state"`
+	// Style is "FF", "SE" or "WF" once it is reserved. The last two share their rate and their counts.
+	Style       string     `json:"style,omitempty"`
+	PrevHop     netip.Addr `json:"prev_hop"`
+	NextHop     netip.Addr `json:"next_hop,omitzero"`
+	SenderBps   int64      `json:"sender_bps"`
+	ReservedBps int64      `json:"reserved_bps"`
+	// Only the ingress polices, and so has these.
+	ConformingBytes int64 `json:"conforming_bytes"`
+	ExcessBytes     int64 `json:"excess_bytes"`
+}
+
+// Peer is another gateway.
+type Peer struct {
+	Addr         netip.Addr `json:"addr"`
+	Stale        bool       `json:"stale"`
+	Load         float64    `json:"load"`
+	AdaptedLoad  float64    `json:"adapted_load"`
+	Reservations int        `json:"reservations"`
+	BookedBps    int64      `json:"booked_bps"`
+	Scale        float64    `json:"scale"`
+	// LevelFrom is PCN's congestion level of the traffic from the peer.
+	LevelFrom float64       `json:"level_from"`
+	ReportAge time.Duration `json:"report_age_ns"`
+	// To is the peer's last report; From is what this gateway sees of the peer.
+	To   Report `json:"to"`
+	From Report `json:"from"`
+}
+
+// Report is a load report.
+type Report struct {
+	Packets  uint32        `json:"packets"`
+	Marks    uint32        `json:"marks"`
+	Bytes    int64         `json:"bytes"`
+	Interval time.Duration `json:"interval_ns"`
+	Hops     uint8         `json:"hops"`
+}
+
+// Queue is a link's queue.
+type Queue struct {
+	Interface   string `json:"interface"`
+	Scheme      string `json:"scheme"`
+	RateBps     int64  `json:"rate_bps"`
+	BufferBytes int64  `json:"buffer_bytes"`
+	fifo.Counters
+}
