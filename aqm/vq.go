@@ -59,7 +59,8 @@ func (q *virtualQueue) drain(now time.Duration, bytesPerSecond float64) {
 }
 
 func (q *virtualQueue) add(size, limit units.Size) (fits bool) {
-	if fits = q.bytes+float64(size) <= float64(limit); fits {
+	fits = q.bytes+float64(size) <= float64(limit)
+	if fits {
 		q.bytes += float64(size)
 	}
 	return fits

@@ -71,7 +71,8 @@ func (c *chain) atDesk(program string, args ...string) (err error) {
 	var said strings.Builder
 	cmd.Stdout, cmd.Stderr = &said, &said
 	cmd.Env = append(os.Environ(), "LC_ALL=C.UTF-8", "ANSIBLE_SSH_ARGS=-o ControlMaster=auto -o ControlPersist=60s", "ANSIBLE_SSH_CONTROL_PATH_DIR="+c.dir, "ANSIBLE_HOME="+filepath.Join(c.dir, "ansible"))
-	if c.in("desk", func() { err = cmd.Run() }); err != nil {
+	c.in("desk", func() { err = cmd.Run() })
+	if err != nil {
 		return fmt.Errorf("%w: %s", err, said.String())
 	}
 	return nil

@@ -39,7 +39,8 @@ With --hold it sends nothing, and keeps the reservation for another program's fl
 		Example: `  loadgate send 198.18.3.2 --rate 1Mbit --duration 30s
   loadgate send 198.18.3.2:5201 --hold udp --from :4000 --rate 5Mbit --packet 1500`,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if s.Reserve = cmp.Or(s.Reserve, s.Rate); unreserved {
+			s.Reserve = cmp.Or(s.Reserve, s.Rate)
+			if unreserved {
 				s.Reserve = 0
 			}
 			if setECT {
@@ -50,7 +51,8 @@ With --hold it sends nothing, and keeps the reservation for another program's fl
 			if from != "" {
 				s.From, fromErr = resolve(cmd.Context(), from, anywhere)
 			}
-			if s.Hold, holdErr = heldProtocol(hold, unreserved); s.Hold != 0 && !cmd.Flags().Changed("duration") {
+			s.Hold, holdErr = heldProtocol(hold, unreserved)
+			if s.Hold != 0 && !cmd.Flags().Changed("duration") {
 				s.Duration = 0
 			}
 			if err := cmp.Or(err, fromErr, holdErr,
@@ -62,7 +64,8 @@ With --hold it sends nothing, and keeps the reservation for another program's fl
 			); err != nil {
 				return err
 			}
-			if err = s.Run(cmd.Context(), cmd.OutOrStdout()); errors.Is(err, call.ErrNotCarried) {
+			err = s.Run(cmd.Context(), cmd.OutOrStdout())
+			if errors.Is(err, call.ErrNotCarried) {
 				return errReported
 			}
 			return err
@@ -95,10 +98,12 @@ func receiveCommand() *cobra.Command {
 It listens on port 5004 of every address unless told otherwise. The delay is one-way, so it is
 only as right as the two machines' clocks.`,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if r.At, err = resolve(cmd.Context(), strings.Join(args, ""), anywhere); err != nil {
+			r.At, err = resolve(cmd.Context(), strings.Join(args, ""), anywhere)
+			if err != nil {
 				return err
 			}
-			if r.Hold, err = heldProtocol(hold, unreserved); err != nil {
+			r.Hold, err = heldProtocol(hold, unreserved)
+			if err != nil {
 				return err
 			}
 			r.Reserve, r.Termination = !unreserved, pcn.Method(strings.ToLower(method))
@@ -128,7 +133,8 @@ func addRSVPFlags(cmd *cobra.Command, options *client.Options, hold *string) {
 }
 
 func heldProtocol(name string, unreserved bool) (uint8, error) {
-	if name = strings.ToLower(name); name == "" {
+	name = strings.ToLower(name)
+	if name == "" {
 		return 0, nil
 	}
 	return map[string]uint8{"udp": iphdr.UDP, "tcp": iphdr.TCP}[name], cmp.Or(

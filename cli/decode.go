@@ -49,7 +49,8 @@ It exits with 1 if the file itself is damaged or cut off, after printing all tha
 				}
 				return err
 			})
-			if err = cmp.Or(out.Flush(), err); damaged > 0 {
+			err = cmp.Or(out.Flush(), err)
+			if damaged > 0 {
 				fmt.Fprintf(cmd.ErrOrStderr(), "%s: damaged messages: %d\n", args[0], damaged)
 			}
 			switch {

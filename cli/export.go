@@ -22,7 +22,8 @@ func exportCommand() *cobra.Command {
 				return err
 			}
 			options.Dir = cmp.Or(options.Dir, s.Name()+"-export")
-			if options.Program, err = os.Executable(); err == nil {
+			options.Program, err = os.Executable()
+			if err == nil {
 				err = testbed.Export(cmd.Context(), s, options)
 			}
 			if err == nil {

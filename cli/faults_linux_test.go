@@ -181,7 +181,8 @@ func TestRestartLosesNothing(t *testing.T) {
 		return reserved(flows, int64(callRate))(s) && s.Gateway.RefusedLoad+s.Gateway.RefusedStale == 0 && s.Gateway.Unclaimed == 0 && s.Peers[0].Load > 0.2
 	})
 	sent, lost := stop()
-	if t.Logf("%d of %d packets lost", lost, sent); lost != 0 || sent < 10*flows {
+	t.Logf("%d of %d packets lost", lost, sent)
+	if lost != 0 || sent < 10*flows {
 		t.Fail()
 	}
 	h.expect(flows, 0)
@@ -327,7 +328,8 @@ func TestSomebodyElsesQdisc(t *testing.T) {
 	c.start("core", "node", "-c", c.file("node.toml", nodeFile)).expect("has a htb qdisc that loadgate did not make.*replace_qdisc = true").stop(syscall.SIGTERM)
 	c.daemon("core", "node", nodeFile+"replace_qdisc = true")
 	watcher := c.start("core", "show", "queues", "--watch=10ms").expect(`(?s)east +lbm.*east +lbm`)
-	if watcher.stop(syscall.SIGINT); !watcher.ProcessState.Success() {
+	watcher.stop(syscall.SIGINT)
+	if !watcher.ProcessState.Success() {
 		t.Errorf("Ctrl-C ends the watch with %v", watcher.ProcessState)
 	}
 	c.startAs(nobody, "core", "loadgate", "show", "queues").expect("answers only root")

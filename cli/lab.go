@@ -93,7 +93,8 @@ func (f *labFlags) run(cmd *cobra.Command, study testbed.Study, show func(*testb
 // prepare gives options a folder and a progress bar. Call tidy after the runs.
 func prepare(cmd *cobra.Command, options *testbed.Options, name string) (tidy func(), err error) {
 	options.Engine = testbed.Engine(strings.ToLower(string(options.Engine)))
-	if options.Program, err = os.Executable(); err != nil {
+	options.Program, err = os.Executable()
+	if err != nil {
 		return nil, err
 	}
 	bar := newProgressBar(cmd.ErrOrStderr())
@@ -115,7 +116,8 @@ func newResultDir(name string) (string, error) {
 	base := filepath.Join("results", name+time.Now().Format("-20060102-150405"))
 	err := os.MkdirAll("results", 0o777)
 	for n, dir := 2, base; err == nil; n, dir = n+1, fmt.Sprintf("%s-%d", base, n) {
-		if err = os.Mkdir(dir, 0o777); err == nil {
+		err = os.Mkdir(dir, 0o777)
+		if err == nil {
 			return dir, nil
 		}
 		if errors.Is(err, os.ErrExist) {

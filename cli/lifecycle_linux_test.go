@@ -105,7 +105,8 @@ func TestDemoWithoutPrivilege(t *testing.T) {
 		defer os.RemoveAll(dir)
 		output(t, exec.Command("sh", "-c", `cp "$(command -v loadgate)" "$0" && chmod -R a+rwx "$0"`, dir))
 		cmd := exec.Command(filepath.Join(dir, "loadgate"), "demo")
-		if cmd.Dir = dir; os.Geteuid() == 0 {
+		cmd.Dir = dir
+		if os.Geteuid() == 0 {
 			cmd.SysProcAttr = &syscall.SysProcAttr{Credential: nobody}
 		}
 		wantMatches(t, output(t, cmd), `With load control, \d+ of \d+ callers heard a busy tone, and the calls lost (nothing|too little)`,

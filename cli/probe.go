@@ -31,10 +31,12 @@ It needs no privilege and no gateway. It exits with 0 if the flow may start, and
 		Example: `  loadgate probe 198.18.3.2 --rate 1Mbit
   loadgate probe 198.18.3.2 --method fec --loss-target 0.005 --json`,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if config.Method = probe.Method(strings.ToLower(method)); cmd.Flags().Changed("max-parity") {
+			config.Method = probe.Method(strings.ToLower(method))
+			if cmd.Flags().Changed("max-parity") {
 				config.MaxParity = &maxParity
 			}
-			if flow.To, err = resolveHost(cmd.Context(), args[0], defaultProbePort); err != nil {
+			flow.To, err = resolveHost(cmd.Context(), args[0], defaultProbePort)
+			if err != nil {
 				return err
 			}
 			result, err := probe.Run(cmd.Context(), config, flow)

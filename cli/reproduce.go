@@ -23,7 +23,8 @@ func reproduceCommand() *cobra.Command {
 				return err
 			}
 			findings, err := reproduce.Run(cmd.Context(), options, names...)
-			if tidy(); err != nil {
+			tidy()
+			if err != nil {
 				return err
 			}
 			if asJSON {

@@ -77,7 +77,8 @@ func TestSendAndReceive(t *testing.T) {
 			senders = append(senders, c.startAs(user, "alice", "loadgate", "send", to, "--duration", "0").expect("admitted: 80.0 kbit/s"))
 		}
 		for _, r := range receivers {
-			if r.expect(`reserved 80.0 kbit/s(.|\n)*(7[89]|8[012])\.\d kbit/s  loss 0%`); strings.Contains(r.text(), "ECN") {
+			r.expect(`reserved 80.0 kbit/s(.|\n)*(7[89]|8[012])\.\d kbit/s  loss 0%`)
+			if strings.Contains(r.text(), "ECN") {
 				t.Error(r.text())
 			}
 		}
@@ -192,7 +193,8 @@ func TestTheWiresharkDissector(t *testing.T) {
 	// tshark runs no scripts for root, and other users cannot read a test's folders.
 	cmd := exec.Command(tshark, "-X", "lua_script:/dev/fd/3", "-r", "-", "-Y", "loadgate", "-T", "fields", "-e", "frame.number",
 		"-e", "loadgate.packets", "-e", "loadgate.marks", "-e", "loadgate.bytes", "-e", "loadgate.interval", "-e", "loadgate.hops")
-	if cmd.Stdin, cmd.ExtraFiles, cmd.Env = bytes.NewReader(capture), []*os.File{script}, []string{}; os.Geteuid() == 0 {
+	cmd.Stdin, cmd.ExtraFiles, cmd.Env = bytes.NewReader(capture), []*os.File{script}, []string{}
+	if os.Geteuid() == 0 {
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: nobody}
 	}
 	var want strings.Builder

@@ -39,7 +39,8 @@ func bareRelay() {
 	var to unix.SockaddrInet4
 	for packet := make([]byte, 2000); err == nil || err == unix.EINTR; {
 		var n int
-		if n, err = unix.Read(fd, packet); err != nil {
+		n, err = unix.Read(fd, packet)
+		if err != nil {
 			continue
 		}
 		if packet[0] == 0x45 { // no Router Alert, so a Resv
@@ -94,7 +95,8 @@ func (c *crowd) setUp(b *testing.B) (stopped func()) {
 	done := make(chan struct{})
 	go func() {
 		listen(c.bob, pathType, func(i int, path []byte) {
-			if c.lih.Store(be.Uint32(objectsIn(path, hopClass)[0][8:])); c.paths[i].Add(1) == 1 {
+			c.lih.Store(be.Uint32(objectsIn(path, hopClass)[0][8:]))
+			if c.paths[i].Add(1) == 1 {
 				c.sendResv(i)
 			}
 		})
@@ -180,7 +182,8 @@ func measureScale(b *testing.B, role, file string, n int, hold bool) (result cos
 	c := &crowd{chain: newChain(b, "alice", "in", "bob"), paths: make([]atomic.Int32, n), resvs: make([]atomic.Int32, n), established: make(chan struct{}, n)}
 	c.alice, c.bob = c.rawHost("alice", "198.18.0.1"), c.rawHost("bob", "198.18.1.2")
 	// Set-up is timed at the usual period, so that no refresh falls into it.
-	if c.refreshMs = 30_000; hold {
+	c.refreshMs = 30_000
+	if hold {
 		c.refreshMs = uint32(scaleRefresh.Milliseconds())
 	}
 	var node *process

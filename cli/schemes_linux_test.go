@@ -104,7 +104,8 @@ func TestProbeAndReflect(t *testing.T) {
 	probe := func(status int, pattern string, args ...string) {
 		t.Helper()
 		p := c.startAs(nobody, "alice", "loadgate", append([]string{"probe"}, args...)...).expect(pattern)
-		if <-p.exited; p.ProcessState.ExitCode() != status {
+		<-p.exited
+		if p.ProcessState.ExitCode() != status {
 			t.Errorf("probe %v ends with %v", args, p.ProcessState)
 		}
 	}

@@ -48,7 +48,8 @@ func showOne(name, short string, request control.Request, tabulate func(control.
 		Use: name, Short: short, Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if configPath != "" && socket == "" {
-				if socket, err = socketIn(configPath); err != nil {
+				socket, err = socketIn(configPath)
+				if err != nil {
 					return err
 				}
 			}

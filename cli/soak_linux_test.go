@@ -34,7 +34,8 @@ func TestSoak(t *testing.T) {
 				if i >= running+running/4 { // those that talk stay
 					h.driver.Do(func(now time.Duration) { h.sender.HangUp(now, callFlow(i-running)) })
 				}
-				if time.Sleep(24 * time.Millisecond); i%200 == 0 {
+				time.Sleep(24 * time.Millisecond)
+				if i%200 == 0 {
 					c.readGauges(readings)
 				}
 			}

@@ -34,7 +34,8 @@ func measure(t testing.TB, test func(t *trial)) {
 	const attempts, harmlessMs = 5, 20
 	for attempt := 1; ; attempt++ {
 		trial := &trial{TB: t}
-		if test(trial); trial.errors == nil {
+		test(trial)
+		if trial.errors == nil {
 			return
 		}
 		failure := fmt.Sprintf("attempt %d, with stalls of up to %.0f ms:\n%s", attempt, trial.stallMs, strings.Join(trial.errors, "\n"))
@@ -108,7 +109,8 @@ func TestOnlyAStallExcusesAFailure(t *testing.T) {
 	}{{100, 0, 1, false}, {5, 1, 1, true}, {100, 2, 3, false}, {100, 9, 5, true}} {
 		v, attempts := &verdicts{TB: t}, 0
 		measure(v, func(t *trial) {
-			if t.stallMs, attempts = c.stallMs, attempts+1; attempts <= c.failures {
+			t.stallMs, attempts = c.stallMs, attempts+1
+			if attempts <= c.failures {
 				t.Errorf("off")
 			}
 		})

@@ -112,7 +112,8 @@ func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
 		g.counters.ReportsIgnored++
 	default:
 		g.counters.Reports++
-		if from.accept(now, report); hasPCN {
+		from.accept(now, report)
+		if hasPCN {
 			g.acceptPCN(now, from, precongestion)
 		}
 	}

@@ -204,7 +204,8 @@ func TestARequestAwaitsAPeersFirstSample(t *testing.T) {
 			return true
 		}
 		c := d.dial()
-		if d.Run(time.Second); c.admitted != (want == nil) || !errors.Is(c.failure, want) {
+		d.Run(time.Second)
+		if c.admitted != (want == nil) || !errors.Is(c.failure, want) {
 			t.Errorf("with empty reports for %v: %+v", empty, c)
 		}
 	}

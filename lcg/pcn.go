@@ -66,7 +66,8 @@ func volumesOf(r rsvp.PCNReport) pcn.Volumes {
 // next says how much of that can stay.
 func (g *Gateway) acceptPCN(now time.Duration, p *peer, r rsvp.PCNReport) {
 	c, fresh := &g.config, r.Number != p.heard.Number
-	if p.heard = r; !fresh || c.Termination != pcn.MeasuredRate || now < p.quietUntil {
+	p.heard = r
+	if !fresh || c.Termination != pcn.MeasuredRate || now < p.quietUntil {
 		return
 	}
 	overloaded, sustainable := r.ExcessMarked > 0, units.RateOf(r.NotMarked+r.ThresholdMarked, r.Interval)

@@ -44,7 +44,8 @@ func (g *Gateway) followPath(_ time.Duration, e engine.Event) {
 	}
 	delete(g.takeover.Watched, e.Flow)
 	if p := g.peers[g.datapath.Unwatch(e.Flow)]; p != nil {
-		if p.watched--; e.Kind == engine.PathRemoved || e.PrevHop != p.addr {
+		p.watched--
+		if e.Kind == engine.PathRemoved || e.PrevHop != p.addr {
 			p.terminator.Forget(e.Flow)
 		}
 	}
@@ -112,7 +113,8 @@ func (g egress) Send(now time.Duration, packet engine.Packet) {
 		}
 		if p := g.peers[packet.Dst]; p != nil && (m.Type == rsvp.Resv || m.Type == rsvp.Load) {
 			m.Objects = insertBeforeStyle(m.Objects, g.observed(now, p))
-			if p.lastSent = now; g.config.UsesPCN() {
+			p.lastSent = now
+			if g.config.UsesPCN() {
 				m.Objects = insertBeforeStyle(m.Objects, g.pcnReport(now, p))
 			}
 		}

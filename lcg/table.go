@@ -146,7 +146,8 @@ func (t *Table) fit(flows ...rsvp.Flow) bool {
 
 func (t *Table) change(flow rsvp.Flow, f func(*treatment)) {
 	to := t.flows[flow]
-	if f(&to); to == (treatment{}) {
+	f(&to)
+	if to == (treatment{}) {
 		delete(t.flows, flow)
 	} else {
 		t.flows[flow] = to

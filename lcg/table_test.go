@@ -55,7 +55,8 @@ func TestLeave(t *testing.T) {
 		{admittedFlow, 100, expedited, ecn.ECT0}, {admittedFlow, 200, expedited, ecn.CE},
 		{admittedFlow, 400, expedited, ecn.NotECT}, {otherFlow, 800, expedited, ecn.CE}, {admittedFlow, 1600, 0, ecn.CE},
 	} {
-		if table.Leave(0, &p); p.ECN.Capable() == (p.DSCP == expedited) {
+		table.Leave(0, &p)
+		if p.ECN.Capable() == (p.DSCP == expedited) {
 			t.Errorf("%+v left", p)
 		}
 	}

@@ -113,7 +113,8 @@ func (t *Terminator) Mark(now time.Duration, f Flow, size units.Size) (victim rs
 			t.flows, t.aggregates = map[rsvp.Flow]*marked{}, map[uint16]*aggregate{}
 		}
 		m = &marked{Flow: f, credit: float64(f.Priority), last: -1}
-		if t.flows[f.Flow] = m; t.Method == PerFlow {
+		t.flows[f.Flow] = m
+		if t.Method == PerFlow {
 			m.credit = t.credit(f) * t.Rand.ExpFloat64() // Eq. 6
 		}
 	}
@@ -149,7 +150,8 @@ func (t *Terminator) debit(now time.Duration, m *marked, size units.Size) (victi
 	if m.last < 0 && t.Order != AnyOrder {
 		a.recent = append(a.recent, m)
 	}
-	if m.last = now; a.credit <= 0 {
+	m.last = now
+	if a.credit <= 0 {
 		victim = t.choose(now, a, m)
 		a.credit += t.credit(victim.Flow)
 	}

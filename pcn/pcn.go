@@ -26,7 +26,8 @@ type Level struct {
 
 // Add takes a PCN packet into account.
 func (l *Level) Add(c ecn.Codepoint) {
-	if l.Value -= l.Gain * l.Value; c != NotMarked {
+	l.Value -= l.Gain * l.Value
+	if c != NotMarked {
 		l.Value += l.Gain
 	}
 }

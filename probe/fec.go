@@ -57,7 +57,8 @@ func (e *Encoder) Encode(payload []byte, send func(datagram []byte, isParity boo
 		return fmt.Errorf("a payload of %d bytes in a flow of %d", len(payload), len(e.shards[0]))
 	}
 	copy(e.shards[e.next], payload)
-	if e.emit(send); e.next < Block {
+	e.emit(send)
+	if e.next < Block {
 		return nil
 	}
 	if e.parity > 0 {
@@ -114,7 +115,8 @@ func (d *Decoder) Decode(datagram []byte, deliver func(payload []byte, recovered
 	}
 	b.shards[place] = append(b.shards[place], shard...)
 	b.present++
-	if d.Expected = max(d.Expected, uint64(number)*Block+uint64(min(place+1, Block))); place < Block {
+	d.Expected = max(d.Expected, uint64(number)*Block+uint64(min(place+1, Block)))
+	if place < Block {
 		d.Delivered++
 		deliver(shard, false)
 	}

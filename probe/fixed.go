@@ -37,7 +37,8 @@ func (f *fixed) echo(_ time.Duration, e echo) Verdict {
 
 // timeOut takes all the probes since the last echo as lost.
 func (f *fixed) timeOut() Verdict {
-	if f.result.Lost = f.result.Sent - f.result.Received; f.result.Received == 0 {
+	f.result.Lost = f.result.Sent - f.result.Received
+	if f.result.Received == 0 {
 		return NoAnswer
 	}
 	return f.decide()

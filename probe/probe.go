@@ -164,7 +164,8 @@ func (p *Prober) Advance(now time.Duration, b []byte) (_ []byte, send bool) {
 		p.conclude(now, p.attempt.timeOut())
 	case now >= p.attempt.due():
 		b = header{id: p.id, seq: uint32(p.result.Sent), sent: now}.append(b, kindProbe)
-		if p.result.Sent++; !p.waiting {
+		p.result.Sent++
+		if !p.waiting {
 			p.waiting, p.awaited = true, now
 		}
 		p.attempt.sent(now)

@@ -198,7 +198,8 @@ func FuzzDatagrams(f *testing.F) {
 			if _, again := r.Reflect(nil, prober, echo, ecn.CE); again || len(echo) > len(datagram) {
 				t.Errorf("%x is answered with %x", datagram, echo)
 			}
-			if d.Decode(datagram, func([]byte, bool) {}); d.Delivered > d.Expected {
+			d.Decode(datagram, func([]byte, bool) {})
+			if d.Delivered > d.Expected {
 				t.Errorf("%d delivered of %d", d.Delivered, d.Expected)
 			}
 		}

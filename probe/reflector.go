@@ -33,12 +33,14 @@ func (r *Reflector) Reflect(b []byte, from netip.AddrPort, payload []byte, c ecn
 	id := probeID{from, h.id}
 	seen, known := r.recent[id]
 	if !known {
-		if seen = r.older[id]; len(r.recent) == MaxProbes || r.recent == nil {
+		seen = r.older[id]
+		if len(r.recent) == MaxProbes || r.recent == nil {
 			r.recent, r.older = map[probeID]counts{}, r.recent
 		}
 	}
 	// ECT(1) is a mark too: PCN's for traffic above the admissible rate.
-	if seen.received++; c == ecn.CE || c == ecn.ECT1 {
+	seen.received++
+	if c == ecn.CE || c == ecn.ECT1 {
 		seen.marks++
 	}
 	r.recent[id] = seen

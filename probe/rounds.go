@@ -31,7 +31,8 @@ func (r *rounds) due() time.Duration { return r.next }
 func (r *rounds) gap() time.Duration { return units.Rate(max(r.current, 1)).TimeFor(r.packet) }
 
 func (r *rounds) sent(now time.Duration) {
-	if r.last, r.next = now, timers.Never; r.current > 0 {
+	r.last, r.next = now, timers.Never
+	if r.current > 0 {
 		r.next = now + r.gap()
 	}
 }
@@ -96,7 +97,8 @@ func Blocking(limit float64, echoes int, p float64) (early, refused float64) {
 	chance[0] = 1
 	for k := 1; k <= echoes; k++ {
 		for marks := k; marks >= 0; marks-- {
-			if chance[marks] *= 1 - p; marks > 0 {
+			chance[marks] *= 1 - p
+			if marks > 0 {
 				chance[marks] += p * chance[marks-1]
 			}
 			if aborts(marks, k, limit) {

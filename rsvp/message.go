@@ -161,7 +161,8 @@ func (m *Message) AppendBinary(b []byte) ([]byte, error) {
 	}
 	for _, part := range m.Parts {
 		var err error
-		if b, err = part.AppendBinary(b); err != nil {
+		b, err = part.AppendBinary(b)
+		if err != nil {
 			return b[:start], err
 		}
 	}
@@ -181,7 +182,8 @@ func (m *Message) MarshalBinary() ([]byte, error) { return m.AppendBinary(nil) }
 // Find returns the first object of type T in m.
 func Find[T Object](m *Message) (object T, ok bool) {
 	for _, o := range m.Objects {
-		if object, ok = o.(T); ok {
+		object, ok = o.(T)
+		if ok {
 			break
 		}
 	}

@@ -191,7 +191,8 @@ func readFolder(dir string) (*Outcome, error) {
 		if _, err := os.Stat(filepath.Join(j.dir, result.SummaryFile)); err != nil {
 			continue
 		}
-		if j.result, err = result.Read(j.dir); err != nil {
+		j.result, err = result.Read(j.dir)
+		if err != nil {
 			return nil, err
 		}
 		j.dropDetails()

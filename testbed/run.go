@@ -144,7 +144,8 @@ func runOnce(ctx context.Context, s *Scenario, o Options, dir string, progress f
 	r.Summary.Engine = string(o.Engine)
 	r.Run.Name, r.Run.Version, r.Run.Started = s.Name(), version.String(), started
 	r.Run.System, r.Run.CPUs = runtime.GOOS+"/"+runtime.GOARCH, runtime.NumCPU()
-	if r.Scenario, err = s.checked.Encode(); err != nil || dir == "" {
+	r.Scenario, err = s.checked.Encode()
+	if err != nil || dir == "" {
 		return r, err
 	}
 	return r, r.Write(dir)

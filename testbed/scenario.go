@@ -108,8 +108,8 @@ func choose(doc *tomlfile.Document, name string) (open []string, err error) {
 	names := slices.Sorted(maps.Keys(file.Variants))
 	if name != "" {
 		err = cmp.Or(err, setting.OneOf(variantKey, name, names...))
-	} else if open = names; len(names) > 0 {
-		name = names[0]
+	} else if len(names) > 0 {
+		open, name = names, names[0]
 	}
 	if problem, ok := errors.AsType[*setting.Error](err); ok {
 		problem.File = doc.Name

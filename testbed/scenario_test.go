@@ -37,7 +37,8 @@ func FuzzResolve(f *testing.F) {
 			return
 		}
 		first, _ := s.MarshalText()
-		if s, err = Parse("resolved", first); err != nil {
+		s, err = Parse("resolved", first)
+		if err != nil {
 			t.Fatalf("%v in\n%s", err, first)
 		}
 		if second, _ := s.MarshalText(); !bytes.Equal(first, second) {

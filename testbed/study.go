@@ -76,11 +76,13 @@ func (s Study) jobs(plan studyFile, dir string) ([]*job, error) {
 			set = append(set, setting.Key+"="+setting.Value)
 		}
 		var err error
-		if j.scenario, err = s.Scenario.With(set...); err != nil {
+		j.scenario, err = s.Scenario.With(set...)
+		if err != nil {
 			return nil, err
 		}
 		j.scenario = j.scenario.Reseeded(j.repeat)
-		if j.dir = filepath.Join(dir, j.dir); dir == "" {
+		j.dir = filepath.Join(dir, j.dir)
+		if dir == "" {
 			j.dir = ""
 		}
 	}

@@ -31,7 +31,8 @@ func main() {
 func run(args []string) (err error) {
 	ends := make([]netip.AddrPort, len(args))
 	for i, arg := range args {
-		if ends[i], err = netip.ParseAddrPort(arg); err != nil {
+		ends[i], err = netip.ParseAddrPort(arg)
+		if err != nil {
 			return err
 		}
 	}

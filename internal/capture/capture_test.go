@@ -39,7 +39,8 @@ func readAll(file []byte) (packets []Packet, err error) {
 	r, err := NewReader(bytes.NewReader(file))
 	for err == nil && len(packets) < 1000 {
 		var p Packet
-		if p, err = r.Next(); err == nil {
+		p, err = r.Next()
+		if err == nil {
 			p.Data = bytes.Clone(p.Data)
 			packets = append(packets, p)
 		}

@@ -56,8 +56,10 @@ func (r *ngReader) nextBlock() (kind uint32, body []byte, err error) {
 	if _, err := io.ReadFull(r.in, head[:]); err != nil {
 		return 0, nil, err
 	}
-	if kind = r.order.Uint32(head[:]); kind == sectionBlock {
-		if r.order = binary.LittleEndian; head[8] == 0x1a {
+	kind = r.order.Uint32(head[:])
+	if kind == sectionBlock {
+		r.order = binary.LittleEndian
+		if head[8] == 0x1a {
 			r.order = binary.BigEndian
 		}
 	}
@@ -66,7 +68,8 @@ func (r *ngReader) nextBlock() (kind uint32, body []byte, err error) {
 		return 0, nil, errCorrupt
 	}
 	r.block = slices.Grow(append(r.block[:0], head[:]...), int(length))[:length]
-	if _, err = io.ReadFull(r.in, r.block[12:]); errors.Is(err, io.EOF) {
+	_, err = io.ReadFull(r.in, r.block[12:])
+	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF
 	}
 	return kind, r.block[8 : length-4], err

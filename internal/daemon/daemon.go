@@ -102,18 +102,21 @@ func (r role[C]) run(ctx context.Context, source Source[C]) error {
 		}
 		again := errors.Is(err, errReplaced)
 		if again {
-			if err = nil; d.gateway != nil {
+			err = nil
+			if d.gateway != nil {
 				inherited = d.gateway.Legacy()
 			}
 		}
-		if err = errors.Join(err, d.close()); err != nil || !again {
+		err = errors.Join(err, d.close())
+		if err != nil || !again {
 			return err
 		}
 	}
 }
 
 func (d *daemon) open(start func() error) (err error) {
-	if d.listener, err = control.Listen(d.common.Socket); err != nil {
+	d.listener, err = control.Listen(d.common.Socket)
+	if err != nil {
 		return err
 	}
 	lock, err := claimNamespace()
@@ -122,7 +125,8 @@ func (d *daemon) open(start func() error) (err error) {
 	}
 	d.closers = append(d.closers, lock)
 	if d.common.Metrics != "" {
-		if d.scrapes, err = net.Listen("tcp", d.common.Metrics); err != nil {
+		d.scrapes, err = net.Listen("tcp", d.common.Metrics)
+		if err != nil {
 			return setting.Errorf("metrics", "%v; choose another address", err)
 		}
 	}

@@ -23,7 +23,8 @@ func (d *daemon) interfaces(key string, names []string) (found []net.Interface, 
 		if i < 0 {
 			return nil, setting.Errorf(key, "this machine has no interface %q; it has %s", name, strings.Join(present, ", "))
 		}
-		if found = append(found, all[i]); !slices.Contains(indexes(d.used), all[i].Index) {
+		found = append(found, all[i])
+		if !slices.Contains(indexes(d.used), all[i].Index) {
 			d.used = append(d.used, all[i])
 			inspect(all[i], d.log)
 		}

@@ -31,7 +31,8 @@ func (d *daemon) changeGateway(from, to *config.Gateway) error {
 		return err
 	}
 	return d.changeRSVP(to.RSVP, func() (err error) {
-		if err = d.relink(from.Links, to.Links); err == nil {
+		err = d.relink(from.Links, to.Links)
+		if err == nil {
 			d.driver.Do(func(time.Duration) { err = d.gateway.Reconfigure(to.Control) })
 		}
 		return err
@@ -102,7 +103,8 @@ func (d *daemon) relink(from, to config.Links) error {
 			continue
 		}
 		marker, err := next.NewMarker()
-		if l.Link.Link, l.Marker, l.scheme = next.Shape(), marker, next.Scheme(); err == nil {
+		l.Link.Link, l.Marker, l.scheme = next.Shape(), marker, next.Scheme()
+		if err == nil {
 			err = d.path.Relink(i, l.Link)
 		}
 		if err != nil {

@@ -60,7 +60,8 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 		d.marks = make(chan datapath.Mark, 1<<14)
 	}
 	if d.inherited == nil {
-		if d.inherited, err = findInherited(); err != nil {
+		d.inherited, err = findInherited()
+		if err != nil {
 			d.log.Warn("the last gateway's flows must be admitted again", "cause", err)
 		}
 	}
@@ -74,7 +75,8 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 	for _, iface := range slices.Concat(edge, core) {
 		site.Links[iface.Index] = engine.Link{MTU: units.Size(iface.MTU), Rate: cmp.Or(c.Links[iface.Name], &config.Link{}).Rate}
 	}
-	if d.gateway, err = lcg.New(c.Control, site); err != nil {
+	d.gateway, err = lcg.New(c.Control, site)
+	if err != nil {
 		return err
 	}
 	if d.inherited != nil {
@@ -102,7 +104,8 @@ func (d *daemon) startRouter(c *config.Router) error {
 			d.links = append(d.links, link{datapath.Link{Interface: iface, Link: aqm.Link(*l), Replace: c.ReplaceQdisc}, string(config.HTB)})
 		}
 	}
-	if d.pathName = string(c.Scheduler); len(d.links) > 0 {
+	d.pathName = string(c.Scheduler)
+	if len(d.links) > 0 {
 		queues, schedulers, err := openHTB(d.planned())
 		if err != nil {
 			return err
@@ -160,13 +163,15 @@ func (d *daemon) openRSVP(c config.RSVP, all, facingHosts []net.Interface) (err 
 	if c.UDP {
 		options.UDPOn = indexes(facingHosts)
 	}
-	if options.Keys, err = c.Keys(); err != nil {
+	options.Keys, err = c.Keys()
+	if err != nil {
 		return err
 	}
 	if err := checkForwarding(all); err != nil {
 		return err
 	}
-	if d.conn, err = transport.Open(options); err == nil {
+	d.conn, err = transport.Open(options)
+	if err == nil {
 		d.closers = append(d.closers, d.conn)
 	}
 	return err

@@ -28,9 +28,13 @@ func (d *daemon) status(r control.Request) control.Status {
 		return s
 	}
 	d.driver.Do(func(now time.Duration) {
-		if s.Transport = new(d.conn.Counters()); d.router != nil {
+		s.Transport = new(d.conn.Counters())
+		if d.router != nil {
 			s.Router = new(d.router.Counters())
-		} else if s.Gateway = new(d.gateway.Counters()); r.Peers {
+		} else {
+			s.Gateway = new(d.gateway.Counters())
+		}
+		if r.Peers && d.gateway != nil {
 			s.Peers = d.peers(now)
 		}
 		if r.Sessions {

@@ -94,7 +94,8 @@ func TestOtherPeoplesFiltersStay(t *testing.T) {
 	wantPrograms := func(when string, want int) {
 		t.Helper()
 		list, err := link.QueryPrograms(link.QueryOptions{Target: r.out.Index, Attach: ebpf.AttachTCXEgress})
-		if must(t, err); len(list.Programs) != want {
+		must(t, err)
+		if len(list.Programs) != want {
 			t.Errorf("%s there are %d programs; want %d", when, len(list.Programs), want)
 		}
 	}

@@ -75,7 +75,10 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 		// alive. Like ARP they go unjudged (§5 of the paper).
 		if in == Local && h.TTL == 255 {
 			f.queues[i].Skip(now, p.Size)
-		} else if _, p.ECN, ok = f.queues[i].Offer(now, p.Size, p.ECN, f.dscp == nil || *f.dscp == p.DSCP); !ok {
+		} else {
+			_, p.ECN, ok = f.queues[i].Offer(now, p.Size, p.ECN, f.dscp == nil || *f.dscp == p.DSCP)
+		}
+		if !ok {
 			return Dropped
 		}
 	}

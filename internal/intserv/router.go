@@ -116,7 +116,8 @@ func (a admission) Admit(_ time.Duration, r engine.Request) (err error) {
 
 func (a admission) Release(_ time.Duration, r engine.Reservation) {
 	if link := a.links[r.Interface]; link != nil {
-		if link.Booked -= r.Bucket.Rate(); link.Scheduler != nil {
+		link.Booked -= r.Bucket.Rate()
+		if link.Scheduler != nil {
 			link.Scheduler.Unschedule(r)
 		}
 	}

@@ -72,7 +72,8 @@ func (c Counters) Rejected() uint64 {
 // Open opens the sockets. Without the privilege for raw ones, the error wraps os.ErrPermission.
 func Open(options Options) (c *Conn, err error) {
 	c = &Conn{options: options, screen: newScreen(options.Keys)}
-	if c.routes, err = newRouteCache(options.Served); err != nil {
+	c.routes, err = newRouteCache(options.Served)
+	if err != nil {
 		return nil, fmt.Errorf("open the routing table: %w", err)
 	}
 	if !options.OverUDP {

@@ -40,7 +40,8 @@ func openRaw(transit bool) (*rawSockets, error) {
 	fd6 := -1
 	if err == nil {
 		// IPv6 gives packets in transit only to the one socket, and those that end here only to the other.
-		if fd6, err = r.open(unix.AF_INET6, unix.IPPROTO_RAW, whole6); err == nil {
+		fd6, err = r.open(unix.AF_INET6, unix.IPPROTO_RAW, whole6)
+		if err == nil {
 			_, err = r.open(unix.AF_INET6, iphdr.RSVP, bare6)
 		}
 	}
@@ -55,7 +56,8 @@ func openRaw(transit bool) (*rawSockets, error) {
 }
 
 func (r *rawSockets) open(family, protocol int, options []option) (fd int, err error) {
-	if fd, err = unix.Socket(family, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, protocol); err != nil {
+	fd, err = unix.Socket(family, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, protocol)
+	if err != nil {
 		return -1, err
 	}
 	s := &rawSocket{File: os.NewFile(uintptr(fd), "rsvp"), bare: family == unix.AF_INET6 && protocol == iphdr.RSVP, batch: mmsg.NewBatch(64, 1<<16, 128)}

@@ -78,7 +78,8 @@ func (t *routeTable) lookUp(dst netip.Addr) (r engine.Route, found bool) {
 		return netip.Addr{}
 	}
 	r = engine.Route{Interface: index, Source: at(unix.RTAX_IFA), Via: at(unix.RTAX_GATEWAY)}
-	if r.Local = isOwn(dst); r.Local {
+	r.Local = isOwn(dst)
+	if r.Local {
 		r.Source = dst
 	}
 	return r, r.Source.IsValid()

@@ -20,11 +20,13 @@ type routeTable struct {
 
 func openRouteTable() (t *routeTable, err error) {
 	t = &routeTable{}
-	if t.conn, err = rtnetlink.Dial(nil); err != nil {
+	t.conn, err = rtnetlink.Dial(nil)
+	if err != nil {
 		return nil, err
 	}
 	const changes = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV6_ROUTE
-	if t.news, err = netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: changes}); err != nil {
+	t.news, err = netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: changes})
+	if err != nil {
 		return nil, errors.Join(err, t.conn.Close())
 	}
 	return t, nil

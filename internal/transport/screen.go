@@ -47,7 +47,8 @@ func (c *Conn) admit(now time.Duration, d *datagram) bool {
 		}
 		return false
 	}
-	if d.Message = &c.received; c.received.UnmarshalBinary(d.Raw) != nil {
+	d.Message = &c.received
+	if c.received.UnmarshalBinary(d.Raw) != nil {
 		c.counters.Malformed++
 		return false
 	}
@@ -109,7 +110,8 @@ func (c *Conn) authentic(now time.Duration, from netip.Addr, d *datagram) bool {
 			c.udp.note(now, d.udpFrom)
 		}
 		// A response comes from the address that was challenged, or it would count for another.
-		if answer.SendTTL = engine.InitialTTL; answer.Type == rsvp.IntegrityResponse && d.Dst.IsValid() {
+		answer.SendTTL = engine.InitialTTL
+		if answer.Type == rsvp.IntegrityResponse && d.Dst.IsValid() {
 			route.Source = d.Dst
 		}
 		c.Send(now, engine.Packet{Src: route.Source, Dst: from, TTL: answer.SendTTL, Interface: route.Interface, Message: answer})

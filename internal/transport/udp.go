@@ -45,7 +45,8 @@ type udpSocket struct {
 
 func openUDP(host bool) (u *udpSockets, err error) {
 	u = &udpSockets{heard: map[netip.Addr]map[uint16]time.Duration{}}
-	if u.v4, err = listenUDP("udp4", host); err != nil {
+	u.v4, err = listenUDP("udp4", host)
+	if err != nil {
 		return nil, fmt.Errorf("open a socket for RSVP over UDP: %w", err)
 	}
 	u.v6, _ = listenUDP("udp6", host)
@@ -118,7 +119,8 @@ func (u *udpSockets) note(now time.Duration, from netip.AddrPort) {
 	if port == RouterPort {
 		port = HostPort
 	}
-	if ports[port] = now; len(ports) > maxProgramsOnHost {
+	ports[port] = now
+	if len(ports) > maxProgramsOnHost {
 		delete(ports, slices.MinFunc(slices.Collect(maps.Keys(ports)), func(a, b uint16) int { return cmp.Compare(ports[a], ports[b]) }))
 	}
 }

@@ -61,7 +61,8 @@ type Client struct {
 func Open(options Options) (c *Client, err error) {
 	link := transport.Options{OverUDP: options.UDP, Router: options.Router}
 	if options.KeyFile != "" {
-		if link.Keys, err = integrity.ReadFile(options.KeyFile); err != nil {
+		link.Keys, err = integrity.ReadFile(options.KeyFile)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -82,7 +83,8 @@ func Open(options Options) (c *Client, err error) {
 		Notify:  func(_ time.Duration, e engine.Event) { c.events = append(c.events, e) },
 		Listens: func(s rsvp.Session) bool { return c.listenerFor(s) != nil },
 	})
-	if c.driver, err = transport.NewDriver(conn, machine{c}, 0); err != nil {
+	c.driver, err = transport.NewDriver(conn, machine{c}, 0)
+	if err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
 	ctx, stop := context.WithCancel(context.Background())
@@ -122,7 +124,8 @@ func (c *Client) Close() {
 // do runs f alone, unless the Client has stopped.
 func (c *Client) do(f func(now time.Duration) error) (err error) {
 	c.driver.Do(func(now time.Duration) {
-		if err = c.err; err == nil {
+		err = c.err
+		if err == nil {
 			err = f(now)
 			c.dispatch(now)
 		}

@@ -51,7 +51,8 @@ func ExampleClient_Reserve() {
 	listener, err := c.Listen(rsvp.Session{Dst: netip.MustParseAddrPort("0.0.0.0:5004"), Protocol: 17})
 	for err == nil {
 		var sender client.Announcement
-		if sender, err = listener.Next(ctx); err == nil {
+		sender, err = listener.Next(ctx)
+		if err == nil {
 			_, refusal := c.Reserve(ctx, sender.Flow, sender.Tspec)
 			fmt.Println(sender.Flow, refusal)
 		}

@@ -110,7 +110,8 @@ func (r *Reservation) end(now time.Duration, why error) {
 	if !r.finish(why) {
 		return
 	}
-	if delete(r.client.reservations, r.flow); r.flow.Src.IsValid() {
+	delete(r.client.reservations, r.flow)
+	if r.flow.Src.IsValid() {
 		r.client.engine.Release(now, r.flow)
 	} else {
 		r.client.engine.ReleaseShared(now, r.flow.Session())

@@ -47,7 +47,8 @@ func (s *Sender) Change(ctx context.Context, tspec rsvp.TokenBucket) error {
 		if err := s.Err(); err != nil {
 			return err
 		}
-		if answer = s.expect(); tspec == s.reserved {
+		answer = s.expect()
+		if tspec == s.reserved {
 			s.reply(nil)
 		}
 		return s.client.engine.Announce(now, s.flow, tspec, rsvp.NewAdspec())

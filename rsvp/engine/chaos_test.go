@@ -59,7 +59,8 @@ func (w intent) disturb(rng *rand.Rand) {
 	f, rate := chaosFlow(rng.IntN(3), rng.IntN(3)), voice*units.Rate(rng.IntN(4))
 	switch router := []int{first, second}[rng.IntN(2)]; rng.IntN(10) {
 	case 0, 1, 2, 3:
-		if w.announced[f] = rate; rate == 0 {
+		w.announced[f] = rate
+		if rate == 0 {
 			w.nodes[sender].Withdraw(w.Now, f)
 		} else {
 			w.check(w.nodes[sender].Announce(w.Now, f, rsvptest.Bucket(rate)))

@@ -43,7 +43,8 @@ type node struct {
 
 // Admit also checks that the engine's account of what it has is this one's.
 func (n *node) Admit(now time.Duration, r engine.Request) error {
-	if n.asked++; n.answer != nil && !r.Reduces() {
+	n.asked++
+	if n.answer != nil && !r.Reduces() {
 		return n.answer
 	}
 	if r.Have != nil {

@@ -60,7 +60,8 @@ func (m *message) flow() rsvp.Flow       { return m.session.From(m.sender) }
 func (m *message) sort(noReduction bool) {
 	for _, object := range m.Message.Objects {
 		kind := object.Kind()
-		if m.present |= setOf(kind.Class); kind.Class == rsvp.ClassFlowspec {
+		m.present |= setOf(kind.Class)
+		if kind.Class == rsvp.ClassFlowspec {
 			m.flowspec = object
 		}
 		if noReduction && reductionClasses&setOf(kind.Class) != 0 {

@@ -58,7 +58,8 @@ func (e *Engine) use(now time.Duration, reference **neighbour, n *neighbour) {
 		n.users++
 	}
 	if old := *reference; old != nil {
-		if old.users--; old.users == 0 {
+		old.users--
+		if old.users == 0 {
 			e.flushBy(old, now+firstRetry<<(maxTries-1)) // after the last try of a tear
 		}
 	}

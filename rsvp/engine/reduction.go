@@ -81,7 +81,8 @@ func (e *Engine) noteNeighbour(now time.Duration, m *message) {
 
 func (e *Engine) acknowledge(now time.Duration, n *neighbour, ack rsvp.MessageAck) {
 	e.flushBy(n, now+ackDelay)
-	if n.acks = append(n.acks, ack); len(n.acks) == maxAcks {
+	n.acks = append(n.acks, ack)
+	if len(n.acks) == maxAcks {
 		e.sendAcks(now, n)
 	}
 }
@@ -166,7 +167,8 @@ func (e *Engine) summarise(now time.Duration, o *outgoing, n *neighbour) bool {
 	}
 	e.scheduleRefresh(now, &o.refresh)
 	e.flushBy(n, now+e.config.Refresh/30)
-	if n.summary = append(n.summary, o.number); len(n.summary) == maxSummary {
+	n.summary = append(n.summary, o.number)
+	if len(n.summary) == maxSummary {
 		e.sendSummary(now, n)
 	}
 	return true
@@ -253,7 +255,8 @@ func (t *notice) run(e *Engine, now time.Duration) {
 		e.counters.Retransmitted++
 		e.send(now, t.to, slices.Clone(t.objects))
 	}
-	if t.tries++; t.tries < maxTries {
+	t.tries++
+	if t.tries < maxTries {
 		e.timers.Set(&t.refresh, now+firstRetry<<(t.tries-1))
 	} else {
 		e.forgetOutgoing(&t.outgoing)

@@ -16,7 +16,8 @@ var noConfirm netip.Addr
 func (e *Engine) ask(now time.Duration, r *request, t terms, confirm netip.Addr) bool {
 	w := pendingRequest{terms: t, confirm: confirm, since: now}
 	if old := r.pending; old != nil {
-		if w.since, w.waiting = old.since, old.waiting; !confirm.IsValid() {
+		w.since, w.waiting = old.since, old.waiting
+		if !confirm.IsValid() {
 			w.confirm = old.confirm
 		}
 	}
@@ -32,7 +33,8 @@ func (e *Engine) decide(now time.Duration, r *request, w pendingRequest) (standi
 		r.granted = before
 	}
 	if errors.Is(err, ErrWait) {
-		if r.pending = new(w); w.waiting == nil {
+		r.pending = new(w)
+		if w.waiting == nil {
 			r.pending.waiting = e.waiting.PushBack(r)
 		}
 		return true
@@ -71,7 +73,8 @@ func (b *booking) wanted() (want installed) {
 	for p := range b.candidates {
 		if slices.ContainsFunc(b.requests, func(r *request) bool { return r.current() && r.covers(p) }) {
 			rate, depth, stated = rate+p.tspec.R, depth+p.tspec.B, stated && p.tspec.R >= 1 && p.tspec.B >= 1
-			if covered++; b.path == nil {
+			covered++
+			if b.path == nil {
 				want.sharers = append(want.sharers, p)
 			}
 		}
@@ -79,7 +82,8 @@ func (b *booking) wanted() (want installed) {
 	if covered == 0 {
 		return installed{}
 	}
-	if want.out = b.session.to.route.Interface; stated {
+	want.out = b.session.to.route.Interface
+	if stated {
 		want.bucket.R, want.bucket.B = min(want.bucket.R, rate), min(want.bucket.B, depth)
 	}
 	return want
@@ -145,7 +149,8 @@ func (e *Engine) reinstall(now time.Duration, b *booking) {
 	case newest.pending == nil:
 		e.ask(now, newest, newest.granted, noConfirm)
 	}
-	if e.forward(now, b, noConfirm); len(b.requests) == 0 {
+	e.forward(now, b, noConfirm)
+	if len(b.requests) == 0 {
 		e.removeBooking(now, b)
 	}
 }

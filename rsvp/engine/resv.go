@@ -156,7 +156,8 @@ func (e *Engine) onResvTear(now time.Duration, m *message) {
 		}
 		// A shared-explicit tear removes only the senders that it lists (§3.1.6).
 		rest := r.granted.detail()
-		if rest.senders = slices.DeleteFunc(slices.Clone(rest.senders), m.names); len(rest.senders) == 0 {
+		rest.senders = slices.DeleteFunc(slices.Clone(rest.senders), m.names)
+		if len(rest.senders) == 0 {
 			e.withdraw(now, r)
 			return
 		}

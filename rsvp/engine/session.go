@@ -131,7 +131,8 @@ func (e *Engine) addPath(now time.Duration, flow rsvp.Flow, route Route) (*path,
 	}
 	s.last = p
 	e.flows++
-	if s.senders++; s.index != nil {
+	s.senders++
+	if s.index != nil {
 		s.index[p.src] = p
 	} else if s.senders == indexFrom {
 		s.index = map[netip.AddrPort]*path{}
@@ -156,7 +157,8 @@ func (e *Engine) addSession(now time.Duration, key rsvp.Session, route Route) *s
 }
 
 func (d *destination) count(key rsvp.Session, change int) {
-	if d.sessions += change; key.Dst.Port() != 0 {
+	d.sessions += change
+	if key.Dst.Port() != 0 {
 		d.withPorts[key.Protocol] += change
 	}
 }
@@ -181,7 +183,8 @@ func (e *Engine) removePath(now time.Duration, p *path, carried []rsvp.Object) {
 		return
 	}
 	delete(e.sessions, s.key)
-	if s.to.count(s.key, -1); s.to.sessions == 0 {
+	s.to.count(s.key, -1)
+	if s.to.sessions == 0 {
 		e.setNext(now, s.to, nil)
 		delete(e.destinations, s.key.Dst.Addr())
 	}

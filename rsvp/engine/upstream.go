@@ -83,13 +83,15 @@ func (e *Engine) update(now time.Duration, u *upstream, confirm netip.Addr) bool
 	case gone && anyBehind: // otherwise the path has gone or moved, and that hop needs no word
 		e.sendResvTear(now, u)
 	}
-	if u.terms = after; gone {
+	u.terms = after
+	if gone {
 		e.removeUpstream(now, u)
 	}
 	if local || gone {
 		return false
 	}
-	if u.confirm = nil; confirm.IsValid() {
+	u.confirm = nil
+	if confirm.IsValid() {
 		u.confirm = new(confirm)
 	}
 	e.change(&u.outgoing)
@@ -108,7 +110,8 @@ func (u *upstream) merged(now time.Duration) (_ terms, anyBehind bool) {
 		counts := false
 		for p := range b.candidates {
 			if p.prevHop == u.prevHop && r.covers(p) {
-				if counts = true; b.path == nil {
+				counts = true
+				if b.path == nil {
 					d.senders = append(d.senders, p.src)
 				}
 			}
@@ -116,7 +119,8 @@ func (u *upstream) merged(now time.Duration) (_ terms, anyBehind bool) {
 		if !counts {
 			continue
 		}
-		if lower = meet(lower, r.granted.bucket); !u.blockade.blocks(now, r.granted.bucket) {
+		lower = meet(lower, r.granted.bucket)
+		if !u.blockade.blocks(now, r.granted.bucket) {
 			upper = merge(upper, r.granted.bucket)
 		}
 		for _, o := range r.granted.detail().carried {
@@ -138,7 +142,8 @@ func (u *upstream) merged(now time.Duration) (_ terms, anyBehind bool) {
 		for _, src := range d.senders {
 			d.scope = append(d.scope, src.Addr())
 		}
-		if d.scope = slices.Compact(d.scope); len(d.scope) > MaxExplicit {
+		d.scope = slices.Compact(d.scope)
+		if len(d.scope) > MaxExplicit {
 			d.scope = nil
 		}
 	}
@@ -186,7 +191,8 @@ func (e *Engine) refreshResv(now time.Duration, u *upstream) {
 		u.confirm = nil
 	}
 	if u.blockade != nil && now >= u.blockade.until {
-		if u.blockade = nil; e.update(now, u, noConfirm) {
+		u.blockade = nil
+		if e.update(now, u, noConfirm) {
 			return
 		}
 	}

@@ -44,7 +44,8 @@ func (s Statement) MarshalJSON() ([]byte, error) {
 
 // UnmarshalJSON implements json.Unmarshaler.
 func (s *Statement) UnmarshalJSON(data []byte) error {
-	if *s = Statement(data); !strings.HasPrefix(string(data), `"`) {
+	*s = Statement(data)
+	if !strings.HasPrefix(string(data), `"`) {
 		return nil
 	}
 	return json.Unmarshal(data, (*string)(s))
@@ -78,7 +79,8 @@ func (r Range) String() string {
 func judge(paper, text string, published Statement, measured samples, tolerance Range, reason string) Claim {
 	e := measured.estimate()
 	c := Claim{Paper: paper, Claim: text, Published: published, Measured: finite(e.Mean), CI95: finite(e.CI95), Tolerance: tolerance}
-	if c.Holds = c.Measured != nil && tolerance.contains(e.Mean); !c.Holds {
+	c.Holds = c.Measured != nil && tolerance.contains(e.Mean)
+	if !c.Holds {
 		c.Reason = cmp.Or(reason, "The cause is not known.")
 	}
 	return c

@@ -78,7 +78,8 @@ func (e *experiment) run(seeds int, name string, set ...string) runs {
 			results[i] = e.runOnce(s.Reseeded(i))
 		})
 	}
-	if running.Wait(); e.ctx.Err() != nil {
+	running.Wait()
+	if e.ctx.Err() != nil {
 		return nil
 	}
 	e.keep(name, results[0])
@@ -90,7 +91,8 @@ func (l *lab) runOnce(s *testbed.Scenario) *testbed.Result {
 	options.Dir, options.Progress = "", nil
 	l.count(1, 0)
 	r, err := testbed.Run(l.ctx, s, options)
-	if l.count(0, 1); err != nil {
+	l.count(0, 1)
+	if err != nil {
 		l.fail(err)
 	}
 	return r

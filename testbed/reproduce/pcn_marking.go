@@ -132,7 +132,8 @@ func levelByTraffic(e *experiment) {
 		f := levelFigure("Figure 8, " + kind.name)
 		for _, m := range []meter{clearDecisions, earliest, earlyRamp} {
 			l := e.levels(m, 1, samples(flows).times(kind.scale), kind.set)
-			if f.Lines = append(f.Lines, curve(m.label, l.flows, l.mean)); m == earliest {
+			f.Lines = append(f.Lines, curve(m.label, l.flows, l.mean))
+			if m == earliest {
 				at90[kind.name] = l.mean[1]
 			}
 		}

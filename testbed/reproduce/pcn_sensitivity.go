@@ -96,7 +96,8 @@ func fairness(e *experiment) {
 		unfair[method] = e.overload(2*studySeeds, o).each(func(r *testbed.Result) (outside float64) {
 			for i := range o.aggregates {
 				share := (terminated(r.Summary.Traffic[nth("voice", i)]) + 4*terminated(r.Summary.Traffic[nth("high", i)])) / 40
-				if shares = append(shares, share); math.Abs(share-0.5) > 0.1001 {
+				shares = append(shares, share)
+				if math.Abs(share-0.5) > 0.1001 {
 					outside += 0.1
 				}
 			}

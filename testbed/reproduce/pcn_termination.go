@@ -61,7 +61,8 @@ func mix(t float64, bySize bool) (kinds []kind) {
 	for _, k := range []kind{
 		{name: "voice", count: int(160 * t), rate: 20 * units.Kbit}, {name: "medium", count: int(200 * (1 - t)), rate: 80 * units.Kbit}, {name: "high", count: int(40 * t), rate: 320 * units.Kbit},
 	} {
-		if k.packet = 200; bySize {
+		k.packet = 200
+		if bySize {
 			k.packet = units.Size(k.rate / 400)
 		}
 		if k.count > 0 {

@@ -87,7 +87,8 @@ func run(ctx context.Context, o Options, chosen []paper) (*Findings, error) {
 			running.Go(func() { conduct(e) })
 		}
 	}
-	if running.Wait(); ctx.Err() != nil {
+	running.Wait()
+	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)
 	}
 	f := &Findings{Format: scenario.Format, Engine: string(o.Engine), Full: o.Full}

@@ -27,7 +27,8 @@ func NewTimer() (*Timer, error) {
 		return nil, fmt.Errorf("create a timer: %w", err)
 	}
 	t := &Timer{file: os.NewFile(uintptr(fd), "timer")}
-	if t.raw, err = t.file.SyscallConn(); err == nil {
+	t.raw, err = t.file.SyscallConn()
+	if err == nil {
 		t.reader, err = poll.NewReader(t.file, readExpirations)
 	}
 	return t, err

@@ -33,7 +33,8 @@ func (s *Sender) Add(data []byte, to netip.Addr) {
 	h.Name, h.Iov = (*byte)(unsafe.Pointer(&s.to[i])), &s.vectors[i]
 	h.SetIovlen(1)
 	h.Namelen = s.to[i].set(netip.AddrPortFrom(to, 0))
-	if s.count++; s.count == sendBatch {
+	s.count++
+	if s.count == sendBatch {
 		s.Flush()
 	}
 }

@@ -24,7 +24,8 @@ type Reader struct {
 func NewReader(conn syscall.Conn, read func(fd uintptr) (int, unix.Errno)) (r *Reader, err error) {
 	r = &Reader{}
 	r.try = func(fd uintptr) bool {
-		if r.n, r.errno = read(fd); r.errno == unix.EAGAIN {
+		r.n, r.errno = read(fd)
+		if r.errno == unix.EAGAIN {
 			r.streak = 0
 			return false
 		}
@@ -38,7 +39,8 @@ func NewReader(conn syscall.Conn, read func(fd uintptr) (int, unix.Errno)) (r *R
 // unix.Errno, or that of a deadline or of Close.
 func (r *Reader) Read() (int, error) {
 	// A loop that never waits would starve other goroutines unless the monitor is awake to preempt it.
-	if r.streak++; r.streak == busyAfter {
+	r.streak++
+	if r.streak == busyAfter {
 		_, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0)
 	}
 	if err := r.raw.Read(r.try); err != nil {

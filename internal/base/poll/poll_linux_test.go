@@ -33,7 +33,8 @@ func TestABusyReaderLetsOthersRun(t *testing.T) {
 	}()
 	reader, err := NewReader(flood, func(fd uintptr) (int, unix.Errno) {
 		var left unix.ItimerSpec
-		if _ = unix.TimerfdGettime(int(fd), &left); left.Value.Nano() > 0 {
+		_ = unix.TimerfdGettime(int(fd), &left)
+		if left.Value.Nano() > 0 {
 			return 0, unix.EAGAIN
 		}
 		return 1, 0

@@ -50,7 +50,8 @@ func Read(file io.Reader, each func(Record) error) error {
 	packets, err := capture.NewReader(file)
 	for err == nil {
 		var p capture.Packet
-		if p, err = packets.Next(); err != nil {
+		p, err = packets.Next()
+		if err != nil {
 			break
 		}
 		if record, isRSVP := recordOf(p); isRSVP {
@@ -81,7 +82,8 @@ func recordOf(p capture.Packet) (r Record, isRSVP bool) {
 	case err != nil:
 		r.Problem = err.Error()
 	}
-	if r.Objects = []Object{}; m != nil {
+	r.Objects = []Object{}
+	if m != nil {
 		r.Message = describe(m)
 	} else if len(r.Raw) > 1 {
 		r.Type, r.Name = rsvp.Type(r.Raw[1]), rsvp.Type(r.Raw[1]).String()

@@ -40,7 +40,8 @@ func float(name string, value float32) Field {
 func (f Fields) String() string {
 	parts := make([]string, len(f))
 	for i, one := range f {
-		if parts[i] = one.Name + "=" + one.Value; !strings.ContainsAny(one.Value, ` \`) {
+		parts[i] = one.Name + "=" + one.Value
+		if !strings.ContainsAny(one.Value, ` \`) {
 			parts[i] = strings.ReplaceAll(parts[i], `"`, "")
 		}
 	}

@@ -33,7 +33,8 @@ func Listen(path string) (*Listener, error) {
 	}
 	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
 	if err == nil && inFilesystem {
-		if err = os.Chmod(path, 0o600); err != nil {
+		err = os.Chmod(path, 0o600)
+		if err != nil {
 			_ = listener.Close()
 		}
 	}
@@ -82,7 +83,8 @@ func Ask(path string, request Request) (status Status, err error) {
 	}
 	defer conn.Close()
 	_ = conn.SetDeadline(time.Now().Add(patience))
-	if err = json.NewEncoder(conn).Encode(request); err == nil {
+	err = json.NewEncoder(conn).Encode(request)
+	if err == nil {
 		err = json.NewDecoder(conn).Decode(&status)
 	}
 	if err != nil {

@@ -47,7 +47,8 @@ func (p *path) install(plan datapath.Plan) error {
 		return err
 	}
 	for i, link := range plan.Links {
-		if p.queues[i].shaper, err = netdev.NewShaper(link.Interface, link.Link, link.Replace); err != nil {
+		p.queues[i].shaper, err = netdev.NewShaper(link.Interface, link.Link, link.Replace)
+		if err != nil {
 			return err
 		}
 	}
@@ -56,7 +57,8 @@ func (p *path) install(plan datapath.Plan) error {
 	}
 	stale := attached()
 	for _, a := range slices.Backward(wanted) {
-		if stale, err = a.succeed(stale); err != nil {
+		stale, err = a.succeed(stale)
+		if err != nil {
 			break
 		}
 		p.attached = append(p.attached, a)

@@ -40,7 +40,8 @@ func newFlowTable(size int) flowTable {
 }
 
 func (f *flowTable) mapIn(chains, entries *ebpf.Map) (err error) {
-	if f.chains, err = mapArray[atomic.Uint64](f, chains); err == nil {
+	f.chains, err = mapArray[atomic.Uint64](f, chains)
+	if err == nil {
 		f.entries, err = mapArray[gatewayEntry](f, entries)
 	}
 	return err

@@ -199,7 +199,8 @@ func TestTagsPaddingAndBrokenHeaders(t *testing.T) {
 	}
 	for _, first := range []byte{0x44, 0x4f, 0x55} {
 		broken := shape{flow: testFlow(0)}.bytes()
-		if broken[0] = first; run(t, loaded, "loadgate_enter", broken, at(boot)) != nil {
+		broken[0] = first
+		if run(t, loaded, "loadgate_enter", broken, at(boot)) != nil {
 			t.Errorf("a packet that begins with %#x enters", first)
 		}
 	}

@@ -91,7 +91,8 @@ func TestMarkersMatchTheirTwins(t *testing.T) {
 					e := at(now)
 					e.Random, e.tags = rng.Uint32(), i%3
 					// Uint32 takes the top 32 bits of a draw, and Float64 the low 53.
-					if *die = loadedDie(e.Random) << 32; name[0] == 'r' {
+					*die = loadedDie(e.Random) << 32
+					if name[0] == 'r' {
 						*die >>= 11
 					}
 					want := "dropped"

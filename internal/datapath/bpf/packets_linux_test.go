@@ -49,7 +49,8 @@ func (s shape) bytes() []byte {
 	if s.flow.Src.Addr().Is4() {
 		head := []byte{byte(0x45 + 2*s.extensions), class, 0, 0, 0, 0, 0, 0, s.ttl, s.flow.Protocol, 0, 0}
 		b := pad(slices.Concat(head, addresses, slices.Repeat([]byte{1}, 8*s.extensions), transport))
-		if be.PutUint16(b[2:], uint16(len(b))); s.fragment {
+		be.PutUint16(b[2:], uint16(len(b)))
+		if s.fragment {
 			b[6] = 0x20
 		}
 		be.PutUint16(b[10:], iphdr.Checksum(b[:20+8*s.extensions]))

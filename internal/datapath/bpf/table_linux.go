@@ -72,7 +72,8 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 		"peers": {&t.Peers, peers}, "slots": {&t.Slots, peers}, "tunings": {&t.Tunings, peers}, "marks": {&t.Marks, marksBuffer}, "stripes": {&t.Stripes, stripes},
 	}
 	for name, m := range maps {
-		if s.Maps[name].MaxEntries = m.entries; !first {
+		s.Maps[name].MaxEntries = m.entries
+		if !first {
 			shared[name] = *m.field
 		}
 	}
@@ -82,7 +83,8 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 			*m.field = loaded.Maps[name]
 		}
 		t.gatewayPrograms = gatewayPrograms{Book: loaded.Programs["book"], Observe: loaded.Programs["observe"], Sample: loaded.Programs["sample"]}
-		if err = t.flows.mapIn(t.Chains, t.Entries); err == nil {
+		err = t.flows.mapIn(t.Chains, t.Entries)
+		if err == nil {
 			t.buckets, err = mapArray[gatewayBucket](&t.flows, t.Buckets)
 		}
 		if err == nil {
@@ -164,7 +166,8 @@ func (t *table) leave(bucket uint32) {
 	if bucket == 0 {
 		return
 	}
-	if t.sharers[bucket]--; t.sharers[bucket] == 0 {
+	t.sharers[bucket]--
+	if t.sharers[bucket] == 0 {
 		t.bucketPool.give(bucket)
 	}
 }

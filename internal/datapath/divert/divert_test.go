@@ -97,7 +97,8 @@ func TestGateway(t *testing.T) {
 func TestAFailedStartLeavesNoRules(t *testing.T) {
 	var last string
 	_, err := Open(gatewayPlan(t), &script{}, func(command string) error {
-		if last = command; strings.Contains(command, "divert") {
+		last = command
+		if strings.Contains(command, "divert") {
 			return errors.ErrUnsupported
 		}
 		return nil

@@ -30,7 +30,8 @@ func Bind() (Socket, error) {
 	}
 	s := &socket{File: os.NewFile(uintptr(fd), "divert")}
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 1<<20) // the default does, for slow links
-	if err = unix.Bind(fd, &unix.SockaddrInet4{Port: port}); err == nil {
+	err = unix.Bind(fd, &unix.SockaddrInet4{Port: port})
+	if err == nil {
 		s.raw, err = s.SyscallConn()
 	}
 	if err != nil {

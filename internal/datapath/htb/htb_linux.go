@@ -153,7 +153,8 @@ func (l *link) sample(elapsed time.Duration) {
 	l.waited += time.Duration(stats.Packets) * elapsed
 	// Best effort waits longest: for its backlog, at the rate that it is left with.
 	rest, _ := l.shaper.BestEffortStats()
-	if l.starved += elapsed; rest.Sent.Bytes > l.restSent {
+	l.starved += elapsed
+	if rest.Sent.Bytes > l.restSent {
 		l.longestWait = max(l.longestWait, time.Duration(float64(l.starved)*float64(rest.Backlog)/float64(rest.Sent.Bytes-l.restSent)))
 	}
 	if rest.Sent.Bytes > l.restSent || rest.Backlog == 0 {

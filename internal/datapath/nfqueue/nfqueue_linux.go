@@ -150,7 +150,8 @@ func (p *path) judge(i, n int) int {
 func (p *path) flush() error {
 	p.verdicts.endRun()
 	messages := p.verdicts.buffer
-	if p.verdicts.buffer = messages[:0]; len(messages) == 0 {
+	p.verdicts.buffer = messages[:0]
+	if len(messages) == 0 {
 		return nil
 	}
 	return p.socket.write(messages)

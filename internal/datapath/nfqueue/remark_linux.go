@@ -83,7 +83,8 @@ func removeRemarking() error {
 		for _, c := range present {
 			shared = shared || c.Table.Name == own.Table.Name && c.Table.Family == own.Table.Family && c.Name != own.Name
 		}
-		if conn.DelChain(own); !shared {
+		conn.DelChain(own)
+		if !shared {
 			conn.DelTable(own.Table)
 		}
 	}

@@ -44,7 +44,8 @@ func bind() (*socket, error) {
 }
 
 func (s *socket) configure() (err error) {
-	if s.reader, err = poll.NewReader(s.file, s.batch.Read); err != nil {
+	s.reader, err = poll.NewReader(s.file, s.batch.Read)
+	if err != nil {
 		return err
 	}
 	// An overrun is counted by its gap; as an error it would only interrupt.

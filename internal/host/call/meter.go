@@ -51,7 +51,8 @@ func (m *meter) add(p stream.Packet) {
 // endPeriod describes the time since its last call, or returns "" if it was silent.
 func (m *meter) endPeriod(length time.Duration) string {
 	c := m.period
-	if m.period = (counts{}); c.received == 0 {
+	m.period = (counts{})
+	if c.received == 0 {
 		return ""
 	}
 	return c.describe(units.RateOf(c.bytes, length))

@@ -105,7 +105,8 @@ func (r *receiver) answer(ctx context.Context, c *client.Client, listener *clien
 					for again := true; again; {
 						r.follow(ctx, c, sender.Flow, changes)
 						r.locked(func() {
-							if again = len(changes) > 0; !again {
+							again = len(changes) > 0
+							if !again {
 								delete(flows, sender.Flow)
 							}
 						})
@@ -135,7 +136,8 @@ func (r *receiver) follow(ctx context.Context, c *client.Client, flow rsvp.Flow,
 	tspec := <-changes
 	reservation, err := c.Reserve(ctx, flow, tspec)
 	for {
-		if tell("refused: ", err); err == nil {
+		tell("refused: ", err)
+		if err == nil {
 			r.locked(func() {
 				r.reserved[flow.Src] = reservedFlow{pcn.Flow{Flow: flow, Rate: tspec.Rate()}, reservation}
 				r.print(flow.Src, "reserved "+tspec.Rate().Rounded())

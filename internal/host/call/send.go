@@ -44,12 +44,14 @@ var ErrNotCarried = errors.New("the flow was not carried")
 // Run asks for the reservation, sends, and tears the reservation down.
 func (s Send) Run(interrupted context.Context, out io.Writer) (err error) {
 	flow := rsvp.Flow{Dst: s.To, Protocol: s.Hold}
-	if flow.Src, err = s.source(); err != nil {
+	flow.Src, err = s.source()
+	if err != nil {
 		return err
 	}
 	var data *stream.Sender
 	if s.Hold == 0 {
-		if data, err = stream.Dial(flow.Src, s.To, s.DSCP, s.ECN); err != nil {
+		data, err = stream.Dial(flow.Src, s.To, s.DSCP, s.ECN)
+		if err != nil {
 			return err
 		}
 		defer data.Close()
@@ -145,7 +147,8 @@ func (s Send) pace(ctx context.Context, sender *stream.Sender) (packets int, ela
 			timer.Wait()
 			continue
 		}
-		if err = sender.Send(s.Packet, time.Now()); err != nil {
+		err = sender.Send(s.Packet, time.Now())
+		if err != nil {
 			break
 		}
 		packets++

@@ -31,7 +31,8 @@ func askForDetails(conn *net.UDPConn, anyAddress bool) error {
 		mmsg.GrowReadBuffer(int(fd), socketBuffer)
 		// A socket may be for either version of IP, or for both.
 		err4, err6 := on(unix.IPPROTO_IP, unix.IP_RECVTOS), on(unix.IPPROTO_IPV6, unix.IPV6_RECVTCLASS)
-		if err = on(unix.SOL_SOCKET, unix.SO_TIMESTAMP); err4 != nil && err6 != nil {
+		err = on(unix.SOL_SOCKET, unix.SO_TIMESTAMP)
+		if err4 != nil && err6 != nil {
 			err = err4
 		}
 		if anyAddress {

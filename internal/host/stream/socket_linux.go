@@ -15,9 +15,11 @@ func newReadFunc(conn *net.UDPConn) (readFunc, error) {
 	batch, next, count := mmsg.NewBatch(16, maxDatagram, maxControl), 0, 0
 	reader, err := poll.NewReader(conn, coalesce(batch.Read))
 	return func() (payload, control []byte, src netip.AddrPort, err error) {
-		if next++; next >= count {
+		next++
+		if next >= count {
 			next = 0
-			if count, err = reader.Read(); err != nil {
+			count, err = reader.Read()
+			if err != nil {
 				return nil, nil, src, err
 			}
 		}
@@ -42,7 +44,8 @@ func coalesce(read func(fd uintptr) (int, unix.Errno)) func(uintptr) (int, unix.
 			poll.Pause(gather, -1)
 		}
 		n, errno := read(fd)
-		if emptied = (time.Time{}); errno == unix.EAGAIN {
+		emptied = (time.Time{})
+		if errno == unix.EAGAIN {
 			emptied = time.Now()
 		}
 		return n, errno

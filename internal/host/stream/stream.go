@@ -74,7 +74,8 @@ func Dial(src, dst netip.AddrPort, dscp uint8, c ecn.Codepoint) (*Sender, error)
 	} else {
 		err = ipv4.NewConn(conn).SetTOS(class)
 	}
-	if _ = conn.SetWriteBuffer(socketBuffer); err != nil { // a smaller buffer will do
+	_ = conn.SetWriteBuffer(socketBuffer)
+	if err != nil { // a smaller buffer will do
 		_ = conn.Close()
 		return nil, fmt.Errorf("set up the socket for data: %w", err)
 	}
@@ -107,7 +108,8 @@ func (s *Sender) ReadAnswer(b []byte, deadline time.Time) (int, error) {
 	for err == nil {
 		var n int
 		var from netip.AddrPort
-		if n, from, err = s.conn.ReadFromUDPAddrPort(b); err == nil && unmap(from) == s.dst {
+		n, from, err = s.conn.ReadFromUDPAddrPort(b)
+		if err == nil && unmap(from) == s.dst {
 			return n, nil
 		}
 	}

@@ -123,7 +123,8 @@ func TestForgery(t *testing.T) {
 func TestKeysByInterfaceAndTheirChange(t *testing.T) {
 	plain, _ := load.MarshalBinary()
 	elsewhere := newNode(t, `key.a = {secret = "12345678", interfaces = ["eth1"]}`)
-	if elsewhere.want(plain, nil); !bytes.Equal(elsewhere.sign(0, load), plain) {
+	elsewhere.want(plain, nil)
+	if !bytes.Equal(elsewhere.sign(0, load), plain) {
 		t.Error("signed with another interface's key")
 	}
 	const next = "\nkey.A = {id = 8, secret = \"87654321\", accept_only = %v}"

@@ -66,7 +66,8 @@ func NewKeyring(file *File, rng *rand.Rand) *Keyring {
 
 // SetKeys changes the keys, and keeps what is known of the senders. The file may be nil.
 func (k *Keyring) SetKeys(file *File) {
-	if k.keys = nil; file == nil {
+	k.keys = nil
+	if file == nil {
 		return
 	}
 	for _, name := range slices.Sorted(maps.Keys(file.Keys)) {
@@ -164,7 +165,8 @@ func (k *Keyring) Check(now time.Time, iface string, from netip.Addr, raw []byte
 	case now.Sub(s.challenged).Abs() < challengeEvery:
 		return nil, ErrHandshake
 	}
-	if s.challenged = now; s.cookie == 0 {
+	s.challenged = now
+	if s.cookie == 0 {
 		s.cookie = k.rng.Uint64() | 1
 	}
 	return &rsvp.Message{Type: rsvp.IntegrityChallenge, Objects: []rsvp.Object{rsvp.Challenge{KeyID: object.KeyID, Cookie: s.cookie}}}, ErrHandshake
@@ -189,7 +191,8 @@ func (s *sender) admit(sequence uint64) error {
 	if seen || at == 0 {
 		return ErrReplayed
 	}
-	if s.seen = slices.Insert(s.seen, at, sequence); len(s.seen) > reorderWindow {
+	s.seen = slices.Insert(s.seen, at, sequence)
+	if len(s.seen) > reorderWindow {
 		s.seen = slices.Delete(s.seen, 0, 1)
 	}
 	return nil

@@ -41,7 +41,8 @@ func export(s *scenario.Scenario, options netns.Options) error {
 	roles := map[string]string{}
 	for _, node := range s.Network.Nodes {
 		command, file, fileErr := s.DaemonFile(node, options.Datapath, 0)
-		if roles[node.Name], err = command, errors.Join(err, fileErr); command != "" {
+		roles[node.Name], err = command, errors.Join(err, fileErr)
+		if command != "" {
 			err = errors.Join(err, result.WriteFile(filepath.Join(options.Dir, "nodes", node.Name+".toml"), file))
 		}
 	}
@@ -62,7 +63,8 @@ func Run(ctx context.Context, s *scenario.Scenario, inventory string, options ne
 		return nil, err
 	}
 	deployment := options
-	if deployment.Dir, err = os.MkdirTemp("", "loadgate"); err != nil {
+	deployment.Dir, err = os.MkdirTemp("", "loadgate")
+	if err != nil {
 		return nil, err
 	}
 	defer os.RemoveAll(deployment.Dir)
@@ -74,7 +76,8 @@ func Run(ctx context.Context, s *scenario.Scenario, inventory string, options ne
 		return err
 	}
 	var r *result.Result
-	if err = play(ctx, "deploy"); err == nil {
+	err = play(ctx, "deploy")
+	if err == nil {
 		boxes := map[string]netns.Box{}
 		for name, h := range hosts {
 			boxes[name] = h.box(name)

@@ -63,7 +63,8 @@ func readInventory(ctx context.Context, file string) (map[string]host, error) {
 	_, err := os.Stat(file)
 	if err == nil {
 		var out []byte
-		if out, err = ansible(ctx, "ansible-inventory", "--list", "--inventory="+file); err == nil {
+		out, err = ansible(ctx, "ansible-inventory", "--list", "--inventory="+file)
+		if err == nil {
 			err = json.Unmarshal(out, &list)
 		}
 	}

@@ -74,14 +74,17 @@ func runBox(in *gob.Decoder, out *gob.Encoder) error {
 
 func (b *box) setUp(job boxJob) (err error) {
 	b.Scenario, b.Options = job.Scenario, job.Options
-	if b.scenario, err = scenario.Parse("scenario", job.Scenario); err != nil {
+	b.scenario, err = scenario.Parse("scenario", job.Scenario)
+	if err != nil {
 		return err
 	}
 	b.node, b.namespaces = b.scenario.Network.Node(job.Node), make([]netdev.Namespace, len(b.scenario.Network.Nodes))
-	if b.Program, err = os.Executable(); err != nil {
+	b.Program, err = os.Executable()
+	if err != nil {
 		return err
 	}
-	if b.namespaces[b.node.Index].File, err = os.Open("/proc/self/ns/net"); err != nil {
+	b.namespaces[b.node.Index].File, err = os.Open("/proc/self/ns/net")
+	if err != nil {
 		return err
 	}
 	for i, port := range b.node.Ports {
@@ -134,7 +137,8 @@ func (b *box) obey(order hostOrder) (report hostReport, err error) {
 	for _, p := range b.daemons {
 		if order.Status {
 			answer, err := p.status(control.Request{Peers: true, Queues: true, ResetPeaks: true})
-			if status = &answer; err != nil {
+			status = &answer
+			if err != nil {
 				return report, p.failure(err)
 			}
 		}
@@ -144,7 +148,8 @@ func (b *box) obey(order hostOrder) (report hostReport, err error) {
 			return report, p.failure(err)
 		}
 	}
-	if report.Status = status; order.Final {
+	report.Status = status
+	if order.Final {
 		err = addKernelDrops(&report.Unsent)
 		report.Unsent, report.Kernel = report.Unsent-min(b.dropsBefore, report.Unsent), kernel()
 		report.Log, _ = os.ReadFile(b.nodeFile(b.node, ".log")) // a host has none
@@ -154,7 +159,8 @@ func (b *box) obey(order hostOrder) (report hostReport, err error) {
 
 func (b *box) clearUp() {
 	for _, p := range slices.Concat(b.daemons, b.hosts) {
-		if _ = p.os.Signal(unix.SIGTERM); p.worker != nil {
+		_ = p.os.Signal(unix.SIGTERM)
+		if p.worker != nil {
 			_ = p.worker.stdin.Close()
 		}
 		select {

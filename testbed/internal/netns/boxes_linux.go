@@ -132,7 +132,8 @@ func (r *rig) describeBoxes(res *result.Result, before, after []offset) (err err
 		if off := b.Uncertainty + math.Abs(b.Drift); p.node.Role == scenario.Host && off > 1 {
 			warn("the clock of %s is known only to within %.1f ms, and so are the delays of its traffic", p.node.Name, off)
 		}
-		if res.Run.Rig.Boxes[p.node.Name] = b; len(r.reports[i].Log) > 0 {
+		res.Run.Rig.Boxes[p.node.Name] = b
+		if len(r.reports[i].Log) > 0 {
 			err = errors.Join(err, result.WriteFile(r.nodeFile(p.node, ".log"), r.reports[i].Log))
 		}
 		_, _, fileErr := r.writeDaemonFile(p.node, 0)

@@ -81,7 +81,8 @@ func runHost(in *gob.Decoder, out *gob.Encoder) error {
 	}
 	h := &realHost{}
 	h.running, h.stop = context.WithCancel(context.Background())
-	if h.Conn, err = transport.Open(transport.Options{}); err != nil {
+	h.Conn, err = transport.Open(transport.Options{})
+	if err != nil {
 		return err
 	}
 	h.host = traffic.NewHost(s, job.Name, h)
@@ -101,7 +102,8 @@ func runHost(in *gob.Decoder, out *gob.Encoder) error {
 		return err
 	}
 	h.start, h.epoch, h.origin = first.Start, first.Epoch, clock.At(first.Start)
-	if h.driver, err = transport.NewDriver(h.Conn, h.host, h.origin); err != nil {
+	h.driver, err = transport.NewDriver(h.Conn, h.host, h.origin)
+	if err != nil {
 		return err
 	}
 	// Whichever ends first ends the process.
@@ -129,11 +131,13 @@ func (h *realHost) obey(order hostOrder, in *gob.Decoder, out *gob.Encoder) (err
 			if order.Final {
 				report.Tallies, report.Late, report.Unsent = h.host.Finish(), h.late, h.unsent+h.Counters().Unsent
 			}
-			if err = errors.Join(h.host.Err(), h.failure); err == nil {
+			err = errors.Join(h.host.Err(), h.failure)
+			if err == nil {
 				err = out.Encode(report)
 			}
 		})
-		if order = (hostOrder{}); err == nil {
+		order = (hostOrder{})
+		if err == nil {
 			err = in.Decode(&order)
 		}
 	}

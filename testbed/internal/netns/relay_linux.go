@@ -63,7 +63,8 @@ func (r *relay) hold(frame []byte, arrived time.Time) {
 func (r *relay) release() (wait time.Duration, waiting bool) {
 	for ; len(r.held) > 0; r.held = r.held[1:] {
 		frame := r.held[0]
-		if wait = time.Until(frame.due); wait > 0 {
+		wait = time.Until(frame.due)
+		if wait > 0 {
 			return wait, true
 		}
 		r.late.Add(-wait)

@@ -57,10 +57,12 @@ func runRig(in *gob.Decoder, out *gob.Encoder) (err error) {
 	}()
 	// Where it may, the rig and its nodes go before the machine's other work.
 	_ = unix.Setpriority(unix.PRIO_PGRP, 0, -10)
-	if r.scenario, err = scenario.Parse("scenario", r.Scenario); err != nil {
+	r.scenario, err = scenario.Parse("scenario", r.Scenario)
+	if err != nil {
 		return err
 	}
-	if err = r.build(); err == nil && r.Trial {
+	err = r.build()
+	if err == nil && r.Trial {
 		err = r.try()
 	}
 	if err != nil {
@@ -186,7 +188,8 @@ func (r *rig) record(ctx context.Context, progress func(result.Progress)) (*resu
 		case <-ctx.Done():
 			at, last = min(at, time.Since(start).Truncate(time.Millisecond)+time.Millisecond), true
 		}
-		if sample, err = r.sample(at, last); err != nil {
+		sample, err = r.sample(at, last)
+		if err != nil {
 			return nil, err
 		}
 		progress(recorder.Add(sample))

@@ -44,7 +44,8 @@ func Run(ctx context.Context, s *scenario.Scenario, options Options, progress fu
 		return nil, err
 	}
 	if options.Dir == "" {
-		if options.Dir, err = os.MkdirTemp("", "loadgate"); err != nil {
+		options.Dir, err = os.MkdirTemp("", "loadgate")
+		if err != nil {
 			return nil, err
 		}
 		defer os.RemoveAll(options.Dir)
@@ -111,10 +112,12 @@ func startRig(program string, stderr io.Writer) (rig *worker, err error) {
 			cmd.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
 			cmd.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
 		}
-		if rig, err = newWorker(cmd); err != nil {
+		rig, err = newWorker(cmd)
+		if err != nil {
 			return nil, err
 		}
-		if err = cmd.Start(); err == nil {
+		err = cmd.Start()
+		if err == nil {
 			return rig, nil
 		}
 	}

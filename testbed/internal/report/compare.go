@@ -137,7 +137,8 @@ func (c *comparison) perPoint(frame Figure, lineOf func(result.Point) Line) (fig
 	var groups []Figure
 	for i, p := range c.points {
 		f, line := frame, lineOf(p)
-		if line.Label = c.labels[i]; apart {
+		line.Label = c.labels[i]
+		if apart {
 			line.Label = labelWithout(p, c.axis.key)
 			f.Name, f.Title = fmt.Sprintf("%s-%g", f.Name, c.axis.values[i]), fmt.Sprintf("%s, %s %g", f.Title, c.axis.label, c.axis.values[i])
 		}

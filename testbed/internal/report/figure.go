@@ -67,7 +67,8 @@ func (f Figure) SVG() ([]byte, error) {
 	var entries []legendEntry
 	style := 0
 	for _, line := range f.Lines {
-		if entries = append(entries, f.add(p, line, style%MaxLines)); !line.Guide {
+		entries = append(entries, f.add(p, line, style%MaxLines))
+		if !line.Guide {
 			style++
 		}
 	}

@@ -89,7 +89,8 @@ type plotWriter struct {
 func (w *plotWriter) add(f Figure, svg, csv []byte) picture {
 	name := FileName(f.Name)
 	key := strings.ToLower(name) // some file systems ignore case
-	if w.used[key]++; w.used[key] > 1 {
+	w.used[key]++
+	if w.used[key] > 1 {
 		name = fmt.Sprintf("%s.%d", name, w.used[key])
 	}
 	path := filepath.Join(w.dir, name)

@@ -41,7 +41,8 @@ func NewSample(s *scenario.Scenario, at time.Duration) Sample {
 // AddPeer enters what a gateway knows of another.
 func (s Sample) AddPeer(gateway, peer string, stale bool, estimate, scale, level float64) {
 	to := scenario.Crossing{Ingress: gateway, Egress: peer}
-	if s.Scales[to], s.Levels[scenario.Crossing{Ingress: peer, Egress: gateway}] = scale, level; !stale {
+	s.Scales[to], s.Levels[scenario.Crossing{Ingress: peer, Egress: gateway}] = scale, level
+	if !stale {
 		s.Estimates[to] = estimate
 	}
 }
@@ -108,7 +109,8 @@ func (r *Recorder) Add(now Sample) Progress {
 			}
 			r.put(Round(value), "path", c.Ingress, c.Egress, name)
 		}
-		if put(now.Estimates, "estimate"); s.Control.Scaling != lcg.NoScaling {
+		put(now.Estimates, "estimate")
+		if s.Control.Scaling != lcg.NoScaling {
 			put(now.Scales, "scale")
 		}
 		if s.Control.UsesPCN() {

@@ -88,7 +88,10 @@ func parseSheet(data []byte) (sheet Sheet, err error) {
 		for i, cell := range record {
 			if cell == "" {
 				row[i] = math.NaN()
-			} else if row[i], err = strconv.ParseFloat(cell, 64); err != nil || math.IsInf(row[i], 0) {
+				continue
+			}
+			row[i], err = strconv.ParseFloat(cell, 64)
+			if err != nil || math.IsInf(row[i], 0) {
 				return sheet, errors.New("the cell " + strconv.Quote(cell) + " is not a number")
 			}
 		}

@@ -16,7 +16,8 @@ func (s *Scenario) DaemonFile(node *Node, datapath config.Datapath, now time.Dur
 	router.Reservable, router.Links = s.Control.Threshold, map[string]*config.RouterLink{}
 	router.Refresh, router.RefreshReduction, router.MaxFlows = s.Control.Refresh, s.Control.RefreshReduction, s.Control.MaxFlows
 	for _, port := range node.Ports {
-		if router.Links[port.Name] = new(config.RouterLink); port.Link != nil {
+		router.Links[port.Name] = new(config.RouterLink)
+		if port.Link != nil {
 			gateway.Links[port.Name], *router.Links[port.Name] = s.LinkAt(port, now), config.RouterLink(port.Link.Shape())
 		}
 		if port.Core {

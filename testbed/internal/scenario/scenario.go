@@ -108,7 +108,8 @@ func (s *Scenario) Validate() (err error) {
 			return setting.Within("link."+name, err)
 		}
 	}
-	if s.Network, err = newNetwork(s); err != nil {
+	s.Network, err = newNetwork(s)
+	if err != nil {
 		return err
 	}
 	s.Classes = nil
@@ -184,7 +185,8 @@ func (s *Scenario) NextSample(now time.Duration) time.Duration {
 func (s *Scenario) Drain() (longest time.Duration) {
 	crossing := func(ports []*Port) (total time.Duration) {
 		for _, port := range ports {
-			if total += port.Delay; port.Link != nil {
+			total += port.Delay
+			if port.Link != nil {
 				total += min(port.Link.Rate, s.LinkAt(port, s.Duration).Rate).TimeFor(port.Link.Buffer + 3000)
 			}
 		}

@@ -134,7 +134,8 @@ func (t *Traffic) validate(s *Scenario) error {
 	); err != nil {
 		return err
 	}
-	if t.Path = s.Network.Path(t.From, t.To); t.Path == nil {
+	t.Path = s.Network.Path(t.From, t.To)
+	if t.Path == nil {
 		return setting.Errorf("to", "no wires or links lead from %s to %s; add some (hosts do not forward)", t.From, t.To)
 	}
 	t.DSCP = cmp.Or(t.DSCP, s.Control.DSCP)

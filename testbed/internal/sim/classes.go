@@ -62,7 +62,8 @@ func newClasses(p *port) *classes {
 // Schedule implements intserv.Scheduler.
 func (c *classes) Schedule(want engine.Reservation, have *engine.Reservation) error {
 	own := &class{link: c}
-	if own.timer.Value = own; have != nil {
+	own.timer.Value = own
+	if have != nil {
 		own = c.flows[have.Flows[0]]
 		c.Unschedule(*have)
 	}
@@ -93,7 +94,8 @@ func (c *classes) offer(p *packet) {
 		c.dropped++
 		return
 	}
-	if into.push(queued{*p, c.port.now}); own != nil {
+	into.push(queued{*p, c.port.now})
+	if own != nil {
 		own.fire()
 	}
 	c.serve()
@@ -126,7 +128,8 @@ func (c *classes) serve() {
 	}
 	q := from.pop()
 	size, wait := units.Size(q.size), o.now-q.since
-	if c.counters.Carried.Add(size); from == &c.reserved {
+	c.counters.Carried.Add(size)
+	if from == &c.reserved {
 		c.counters.Reserved.Add(size)
 	}
 	c.counters.Waited, c.counters.LongestWait = c.counters.Waited+wait, max(c.counters.LongestWait, wait)

@@ -67,7 +67,8 @@ func (n *node) newRouter() *intserv.Router {
 	c, links := n.scenario.Control, map[int]*intserv.Link{}
 	for _, p := range n.Ports {
 		link := &intserv.Link{}
-		if links[n.ports[p].index] = link; p.Link != nil {
+		links[n.ports[p].index] = link
+		if p.Link != nil {
 			link.Reservable, link.Scheduler = units.Rate(c.Threshold*float64(p.Link.Rate)), n.ports[p].classes
 		}
 	}

@@ -87,7 +87,8 @@ func (o *port) send(p *packet) {
 	left, codepoint := o.now, p.ecn
 	if o.queue != nil {
 		var ok bool
-		if left, codepoint, ok = o.queue.Offer(o.now, units.Size(p.size), p.ecn, o.scenario.Control.Controls(p.dscp)); !ok {
+		left, codepoint, ok = o.queue.Offer(o.now, units.Size(p.size), p.ecn, o.scenario.Control.Controls(p.dscp))
+		if !ok {
 			return
 		}
 	} else if o.classes != nil {
@@ -122,7 +123,8 @@ func (o *port) propagate(p *packet, left time.Duration, codepoint ecn.Codepoint)
 // fire delivers the first packet in flight.
 func (o *port) fire() {
 	o.far.owner.incoming = o.inFlight[o.head].packet
-	if o.head++; o.head < len(o.inFlight) {
+	o.head++
+	if o.head < len(o.inFlight) {
 		o.events.Set(&o.timer, o.inFlight[o.head].arrival)
 	} else {
 		o.events.Stop(&o.timer)

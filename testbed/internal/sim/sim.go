@@ -114,7 +114,8 @@ func (w *world) scheduleEvents(events []*scenario.Event) {
 		}
 		if e.Changed != nil {
 			marker, err := e.Changed.NewMarker()
-			if w.err = cmp.Or(w.err, err); err == nil {
+			w.err = cmp.Or(w.err, err)
+			if err == nil {
 				w.ports[e.Port].queue.Relink(e.Changed.Shape(), marker)
 			}
 		}

@@ -174,7 +174,8 @@ func (s *tcpSender) measure(ack int64) {
 		return
 	}
 	rtt := s.node.now - s.timedAt
-	if s.timed = -1; s.srtt == 0 {
+	s.timed = -1
+	if s.srtt == 0 {
 		s.srtt, s.rttvar = rtt, rtt/2
 	} else {
 		s.srtt, s.rttvar = s.srtt+(rtt-s.srtt)/8, s.rttvar+((rtt-s.srtt).Abs()-s.rttvar)/4

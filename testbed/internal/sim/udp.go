@@ -13,7 +13,8 @@ import (
 
 func (n *node) Open(class *scenario.Traffic, flow rsvp.Flow, answer func(time.Duration, []byte)) (traffic.Outlet, error) {
 	c := n.newChannel(class, flow, func(p *packet) {
-		if p.dst.host.Deliver(class, flow.Src, p.sent, n.now, units.Size(p.size), p.ecn); !p.passive {
+		p.dst.host.Deliver(class, flow.Src, p.sent, n.now, units.Size(p.size), p.ecn)
+		if !p.passive {
 			p.dst.rearm()
 		}
 	})

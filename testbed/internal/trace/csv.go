@@ -85,7 +85,8 @@ func parseCSV(name string, data []byte) (packets []Packet, err error) {
 // delimiter goes by the first line with data.
 func delimiter(text string) rune {
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		for _, candidate := range ";\t,|" {
@@ -122,7 +123,8 @@ func (l *layout) readRow(row []string, width int) (p Packet, err error) {
 		cell = strings.Replace(cell, ",", ".", 1)
 	}
 	at, err := strconv.ParseFloat(cell, 64)
-	if at *= float64(l.unit); err != nil || !(math.Abs(at) < 4e18) {
+	at *= float64(l.unit)
+	if err != nil || !(math.Abs(at) < 4e18) {
 		return p, fmt.Errorf("%q is not a time; %s", row[l.time], cure)
 	}
 	size, err := strconv.Atoi(strings.TrimSuffix(strings.TrimSpace(row[l.size]), ".0"))

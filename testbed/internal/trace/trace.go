@@ -101,7 +101,8 @@ func parseCapture(name string, data []byte) (packets []Packet, err error) {
 	var first time.Time
 	for err == nil && len(packets) <= MaxPackets {
 		var p capture.Packet
-		if p, err = r.Next(); err == nil {
+		p, err = r.Next()
+		if err == nil {
 			first = cmp.Or(first, p.Time)
 			packets = append(packets, Packet{min(max(p.Time.Sub(first), -2*maxSpan), 2*maxSpan), p.Size})
 		}

@@ -84,7 +84,8 @@ func (f *flow) Admitted(now time.Duration) {
 	}
 	if f.outlet == nil {
 		outlet, err := h.network.Open(f.class, f.id, nil)
-		if h.fail(f.class, err); err != nil {
+		h.fail(f.class, err)
+		if err != nil {
 			return
 		}
 		f.outlet = outlet
@@ -101,7 +102,8 @@ func (f *flow) Failed(now time.Duration, _ error) {
 		f.host.tally(f.class, now).Terminated++
 		return
 	}
-	if f.host.tally(f.class, f.asked).Blocked++; f.class.Retry > 0 {
+	f.host.tally(f.class, f.asked).Blocked++
+	if f.class.Retry > 0 {
 		f.timer.Value = (*retry)(f)
 		f.host.timers.Set(&f.timer, now+scale(f.class.Retry, f.rng.ExpFloat64()))
 	}

@@ -74,7 +74,8 @@ func (h *Histogram) Cumulative() iter.Seq2[time.Duration, float64] {
 	return func(yield func(time.Duration, float64) bool) {
 		var seen uint64
 		for bucket, n := range h.Buckets {
-			if seen += n; n > 0 && !yield(min(middleOf(bucket), h.Max), float64(seen)/float64(h.Count)) {
+			seen += n
+			if n > 0 && !yield(min(middleOf(bucket), h.Max), float64(seen)/float64(h.Count)) {
 				return
 			}
 		}

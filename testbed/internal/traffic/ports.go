@@ -19,7 +19,8 @@ type ports struct {
 func (p *ports) take() (uint16, error) {
 	const lowest = 10_000
 	for range len(p.inUse) {
-		if p.last--; p.last >= lowest && !p.inUse[p.last] && !scenario.IsClassPort(p.last) {
+		p.last--
+		if p.last >= lowest && !p.inUse[p.last] && !scenario.IsClassPort(p.last) {
 			p.inUse[p.last] = true
 			return p.last, nil
 		}

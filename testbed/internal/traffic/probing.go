@@ -40,7 +40,8 @@ func (f *flow) followProber(now time.Duration) {
 		f.host.timers.Set(&f.timer, max(f.prober.Deadline(), now))
 		return
 	}
-	if f.prober = nil; result.Verdict != probe.Admitted {
+	f.prober = nil
+	if result.Verdict != probe.Admitted {
 		if result.Verdict == probe.NoAnswer {
 			f.host.tally(f.class, f.asked).Unanswered++
 		}
@@ -71,7 +72,8 @@ func (p *protected) Send(due time.Duration, size units.Size) time.Duration {
 	h, sent := p.flow.host, p.Now()
 	binary.BigEndian.PutUint64(p.payload, uint64(sent))
 	h.fail(p.flow.class, p.encoder.Encode(p.payload, func(datagram []byte, isParity bool) {
-		if p.SendPayload(due, datagram, size); isParity {
+		p.SendPayload(due, datagram, size)
+		if isParity {
 			h.tally(p.flow.class, sent).Parity++
 		}
 	}))
@@ -89,7 +91,8 @@ type recovery struct {
 // answer, if there is one, which is valid until the next call.
 func (h *Host) DeliverDatagram(class *scenario.Traffic, src netip.AddrPort, arrived time.Duration, payload []byte, size units.Size, c ecn.Codepoint) (answer []byte) {
 	var isProbe bool
-	if h.echo, isProbe = h.reflector.Reflect(h.echo[:0], src, payload, c); isProbe {
+	h.echo, isProbe = h.reflector.Reflect(h.echo[:0], src, payload, c)
+	if isProbe {
 		h.judge(src) // a port's next flow begins so
 		return h.echo
 	}
@@ -100,7 +103,8 @@ func (h *Host) DeliverDatagram(class *scenario.Traffic, src netip.AddrPort, arri
 	}
 	r.Decode(payload, func(data []byte, recovered bool) {
 		sent := time.Duration(binary.BigEndian.Uint64(data))
-		if h.Deliver(class, src, sent, arrived, size, c); recovered {
+		h.Deliver(class, src, sent, arrived, size, c)
+		if recovered {
 			h.tally(class, sent).Recovered++
 		}
 	})
@@ -110,11 +114,13 @@ func (h *Host) DeliverDatagram(class *scenario.Traffic, src netip.AddrPort, arri
 // judge notes whether a protected flow has met its target, over all its time.
 func (h *Host) judge(src netip.AddrPort) {
 	r := h.recoveries[src]
-	if delete(h.recoveries, src); r == nil || r.Expected == 0 {
+	delete(h.recoveries, src)
+	if r == nil || r.Expected == 0 {
 		return
 	}
 	t := h.tally(r.class, r.first)
-	if t.Judged++; float64(r.Expected-r.Delivered) > r.class.Probe.LossTarget*float64(r.Expected) {
+	t.Judged++
+	if float64(r.Expected-r.Delivered) > r.class.Probe.LossTarget*float64(r.Expected) {
 		t.MissedTarget++
 	}
 }

@@ -29,7 +29,8 @@ func newSource(t *scenario.Traffic, n int, rng *rand.Rand) source {
 	sizes := newSizes(t, rng)
 	return func() (time.Duration, units.Size) {
 		at, size := next()
-		if last = max(last, at+scale(t.Jitter, rng.Float64())); t.PacketCV > 0 {
+		last = max(last, at+scale(t.Jitter, rng.Float64()))
+		if t.PacketCV > 0 {
 			size = sizes()
 		}
 		return last, size

@@ -48,7 +48,8 @@ func (c *connections) wake(now, _ time.Duration) {
 			c.close(done)
 		}
 	})
-	if h.fail(c.class, err); err == nil {
+	h.fail(c.class, err)
+	if err == nil {
 		c.abort = abort
 	}
 }
