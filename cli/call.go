@@ -15,6 +15,7 @@ import (
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/daemon/command"
 	"github.com/loadgate/loadgate/internal/host/call"
 	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/pcn"
@@ -66,7 +67,7 @@ With --hold it sends nothing, and keeps the reservation for another program's fl
 			}
 			err = s.Run(cmd.Context(), cmd.OutOrStdout())
 			if errors.Is(err, call.ErrNotCarried) {
-				return errReported
+				return command.ErrReported
 			}
 			return err
 		},

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/daemon/command"
 	"github.com/loadgate/loadgate/testbed"
 )
 
@@ -19,7 +20,7 @@ func labCommand() *cobra.Command {
 		Use: "worker", Hidden: true, Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error { return testbed.Worker(args[0]) },
 	}
-	return group("lab", "Run experiments, and report on them", listCommand(), runCommand(), reportCommand(), reproduceCommand(), exportCommand(), worker)
+	return command.Group("lab", "Run experiments, and report on them", listCommand(), runCommand(), reportCommand(), reproduceCommand(), exportCommand(), worker)
 }
 
 // labFlags are those of "lab run" and "demo".
@@ -73,7 +74,7 @@ func (f *labFlags) run(cmd *cobra.Command, study testbed.Study, show func(*testb
 		return err
 	}
 	if f.json {
-		err = printJSON(cmd.OutOrStdout(), outcome)
+		err = command.PrintJSON(cmd.OutOrStdout(), outcome)
 		for _, warning := range outcome.Warnings() {
 			fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
 		}

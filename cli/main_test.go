@@ -1,44 +1,17 @@
 package cli
 
 import (
-	"bytes"
-	"flag"
-	"os"
-	"os/exec"
-	"path/filepath"
-	"runtime"
-	"strconv"
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/loadgate/loadgate/internal/daemon/command"
 )
 
-// The test binary is also "loadgate" on the PATH.
+// The test binary is also both programs, on the PATH of the scripts.
 func TestMain(m *testing.M) {
-	if helper := helpers[filepath.Base(os.Args[0])]; helper != nil {
-		helper()
-		return
-	}
-	if os.Getenv(asLoadgate) != "" {
-		Main()
-	}
-	// The parallel tests mostly wait. A -parallel on the command line still wins.
-	if err := flag.Set("test.parallel", strconv.Itoa(2*runtime.GOMAXPROCS(0))); err != nil {
-		panic(err)
-	}
-	testscript.Main(m, map[string]func(){"loadgate": func() {
-		// The lab starts its nodes by the executable's real name.
-		if err := os.Setenv(asLoadgate, "1"); err != nil {
-			panic(err)
-		}
-		Main()
-	}})
+	testscript.Main(m, map[string]func(){"loadgate": Main, "loadgated": func() { command.Main(command.Loadgated()) }})
 }
-
-// helpers are the other programs that it can be.
-var helpers = map[string]func(){}
-
-const asLoadgate = "LOADGATE_TEST_MAIN"
 
 func TestScripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{
@@ -56,15 +29,4 @@ func expectStatus(ts *testscript.TestScript, _ bool, args []string) {
 	if want := "exit status " + args[0]; got != want {
 		ts.Fatalf("got %s, want %s", got, want)
 	}
-}
-
-func output(t testing.TB, cmd *exec.Cmd) []byte {
-	t.Helper()
-	var stderr bytes.Buffer
-	cmd.Stderr = &stderr
-	out, err := cmd.Output()
-	if err != nil {
-		t.Fatalf("%v: %v\n%s%s", cmd.Args, err, out, stderr.Bytes())
-	}
-	return out
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/loadgate/loadgate/internal/base/table"
+	"github.com/loadgate/loadgate/internal/daemon/command"
 	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/units"
 )
@@ -44,12 +45,12 @@ It needs no privilege and no gateway. It exits with 0 if the flow may start, and
 			case err != nil:
 				return err
 			case asJSON:
-				err = printJSON(cmd.OutOrStdout(), result)
+				err = command.PrintJSON(cmd.OutOrStdout(), result)
 			default:
 				printProbe(cmd.OutOrStdout(), result)
 			}
 			if result.Verdict != probe.Admitted {
-				return cmp.Or(err, errReported)
+				return cmp.Or(err, command.ErrReported)
 			}
 			return err
 		},

@@ -8,6 +8,7 @@ import (
 
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/base/table"
+	"github.com/loadgate/loadgate/internal/daemon/command"
 	"github.com/loadgate/loadgate/testbed"
 	"github.com/loadgate/loadgate/testbed/scenarios"
 )
@@ -64,7 +65,7 @@ func reportCommand() *cobra.Command {
 				return err
 			}
 			if asJSON {
-				err = printJSON(cmd.OutOrStdout(), outcome)
+				err = command.PrintJSON(cmd.OutOrStdout(), outcome)
 			} else {
 				outcome.Print(cmd.OutOrStdout())
 			}

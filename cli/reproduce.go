@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/loadgate/loadgate/internal/daemon/command"
 	"github.com/loadgate/loadgate/testbed"
 	"github.com/loadgate/loadgate/testbed/reproduce"
 )
@@ -28,7 +29,7 @@ func reproduceCommand() *cobra.Command {
 				return err
 			}
 			if asJSON {
-				err = printJSON(cmd.OutOrStdout(), findings)
+				err = command.PrintJSON(cmd.OutOrStdout(), findings)
 			} else {
 				findings.Print(cmd.OutOrStdout())
 			}

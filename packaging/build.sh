@@ -13,17 +13,21 @@ trap 'rm -rf "$work"' EXIT
 mkdir -p "$out"
 umask 022
 
-build() { CGO_ENABLED=0 go build -ldflags "-s -w -X github.com/loadgate/loadgate/internal/base/version.release=$version" -o "$1" ./cmd/loadgate; }
+# build PROGRAM FILE
+build() { CGO_ENABLED=0 go build -ldflags "-s -w -X github.com/loadgate/loadgate/internal/base/version.release=$version" -o "$2" "./cmd/$1"; }
+programs=(loadgate loadgated)
 
 # What every Debian package holds, whatever its architecture.
 share=$work/root/usr/share
-build "$work/loadgate"
 mkdir -p "$share"/{man/man1,doc/loadgate,bash-completion/completions,zsh/vendor-completions,fish/vendor_completions.d} "$work"/root/{DEBIAN,etc/loadgate,lib/systemd/system}
-"$work/loadgate" manual "$share/man/man1"
+for program in "${programs[@]}"; do
+  build "$program" "$work/$program"
+  "$work/$program" manual "$share/man/man1"
+  "$work/$program" completion bash >"$share/bash-completion/completions/$program"
+  "$work/$program" completion zsh >"$share/zsh/vendor-completions/_$program"
+  "$work/$program" completion fish >"$share/fish/vendor_completions.d/$program.fish"
+done
 gzip -9n "$share"/man/man1/*
-"$work/loadgate" completion bash >"$share/bash-completion/completions/loadgate"
-"$work/loadgate" completion zsh >"$share/zsh/vendor-completions/_loadgate"
-"$work/loadgate" completion fish >"$share/fish/vendor_completions.d/loadgate.fish"
 cp -r README.md docs contrib packaging/examples "$share/doc/loadgate"
 cp LICENSE "$share/doc/loadgate/copyright"
 for role in gateway node router; do
@@ -34,12 +38,14 @@ chmod -R u=rwX,go=rX "$work/root"
 
 for target in "${targets[@]}"; do
   system=${target%/*} arch=${target#*/}
-  GOOS=$system GOARCH=$arch build "$out/loadgate-$system-$arch"
+  for program in "${programs[@]}"; do
+    GOOS=$system GOARCH=$arch build "$program" "$out/$program-$system-$arch"
+    install -D "$out/$program-$system-$arch" "$work/root/usr/bin/$program"
+  done
   if [ "$system" = freebsd ]; then
     install packaging/loadgate.rc "$out/loadgate.rc"
     continue
   fi
-  install -D "$out/loadgate-$system-$arch" "$work/root/usr/bin/loadgate"
   cat >"$work/root/DEBIAN/control" <<END
 Package: loadgate
 Version: $version

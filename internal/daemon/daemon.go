@@ -64,6 +64,8 @@ type Source[C config.File] struct {
 	Load    func() (C, error)
 	Reloads <-chan os.Signal
 	Log     slog.Handler
+	// Ready is called once the daemon has installed all its parts.
+	Ready func() error
 }
 
 // role is what sets the kinds of daemon apart.
@@ -98,6 +100,9 @@ func (r role[C]) run(ctx context.Context, source Source[C]) error {
 		}
 		err := d.open(func() error { return r.start(d, c) })
 		if err == nil {
+			if err := source.Ready(); err != nil {
+				log.Warn("the service manager has not heard that the daemon is ready", "cause", err)
+			}
 			err = d.serve(ctx, source.Reloads, reload)
 		}
 		again := errors.Is(err, errReplaced)

@@ -9,7 +9,7 @@ import (
 	"github.com/loadgate/loadgate/rsvp"
 )
 
-// repairWait lets routing stopRetransmitting (RFC 2205 §3.6).
+// repairWait lets routing settle (RFC 2205 §3.6).
 const repairWait = 2 * time.Second
 
 // RoutesChanged has the sessions whose way has changed follow it, after two seconds.

@@ -1,4 +1,4 @@
-package cli
+package command
 
 import (
 	"errors"
@@ -6,19 +6,27 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
 	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/internal/transport/integrity"
-	"github.com/loadgate/loadgate/testbed"
 )
 
-func checkCommand() *cobra.Command {
+// ScenarioChecker validates a scenario, and returns it with all defaults.
+type ScenarioChecker func(path string, text []byte) (resolved []byte, err error)
+
+// Check returns the command that validates files. A program without the lab passes nil.
+func Check(scenarios ScenarioChecker) *cobra.Command {
 	var resolved bool
+	short := "Validate daemons' files and scenarios; touches nothing"
+	if scenarios == nil {
+		short = "Validate daemons' files; touches nothing"
+	}
 	cmd := &cobra.Command{
-		Use: "check FILE...", Short: "Validate daemons' files and scenarios; touches nothing", Args: cobra.MinimumNArgs(1),
+		Use: "check FILE...", Short: short, Args: cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, paths []string) (problems error) {
 			for _, path := range paths {
-				kind, text, err := check(path)
+				kind, text, err := check(path, scenarios)
 				switch {
 				case err != nil:
 					problems = errors.Join(problems, err)
@@ -36,7 +44,7 @@ func checkCommand() *cobra.Command {
 }
 
 // check tells a file's kind by its keys, and returns it with all defaults.
-func check(path string) (kind string, resolved []byte, err error) {
+func check(path string, scenarios ScenarioChecker) (kind string, resolved []byte, err error) {
 	text, err := tomlfile.ReadLimited(path, tomlfile.MaxSize)
 	if err != nil {
 		return "", nil, err
@@ -46,16 +54,10 @@ func check(path string) (kind string, resolved []byte, err error) {
 		return "", nil, err
 	}
 	if doc.Has("duration", "hosts", "wires", "traffic", "base", "variant") {
-		s, err := testbed.Parse(path, text)
-		if err != nil {
-			return "", nil, err
+		if scenarios == nil {
+			return "", nil, &setting.Error{File: path, Problem: "is a scenario, and this program has no lab; use \"loadgate check\""}
 		}
-		for _, variant := range s.Variants() {
-			if _, err := s.With("variant=" + variant); err != nil {
-				return "", nil, err
-			}
-		}
-		resolved, err = s.MarshalText()
+		resolved, err = scenarios(path, text)
 		return "scenario", resolved, err
 	}
 	if doc.Has("key") {

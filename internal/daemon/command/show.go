@@ -1,4 +1,4 @@
-package cli
+package command
 
 import (
 	"fmt"
@@ -19,8 +19,9 @@ import (
 	"github.com/loadgate/loadgate/units"
 )
 
-func showCommand() *cobra.Command {
-	return group("show", "Ask a running daemon",
+// Show returns the commands that ask a running daemon.
+func Show() *cobra.Command {
+	return Group("show", "Ask a running daemon",
 		showOne("sessions", "The flows that pass a gateway or a router", control.Request{Sessions: true}, sessionTable),
 		showOne("peers", "The other gateways, and the load on the way to each", control.Request{Peers: true}, peerTable),
 		showOne("queues", "The links that a daemon limits and marks", control.Request{Queues: true}, queueTable),
@@ -39,7 +40,7 @@ func showOne(name, short string, request control.Request, tabulate func(control.
 		case status.Gateway == nil && request.Peers, status.Transport == nil && request.Sessions:
 			return fmt.Errorf("a %s keeps no %s; ask a gateway, or use \"show queues\"", status.Role, name)
 		case asJSON:
-			return printJSON(w, status)
+			return PrintJSON(w, status)
 		}
 		tabulate(status).Write(w)
 		return nil

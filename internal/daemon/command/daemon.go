@@ -1,4 +1,4 @@
-package cli
+package command
 
 import (
 	"context"
@@ -8,6 +8,7 @@ import (
 	"os/signal"
 	"syscall"
 
+	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
@@ -16,15 +17,18 @@ import (
 	"github.com/loadgate/loadgate/internal/daemon/config"
 )
 
-func gatewayCommand() *cobra.Command {
+// Gateway returns the command that runs a gateway.
+func Gateway() *cobra.Command {
 	return daemonCommand("gateway", "Run an edge gateway: admit and police flows, and report load", config.NewGateway, daemon.RunGateway)
 }
 
-func nodeCommand() *cobra.Command {
+// Node returns the command that runs an internal node.
+func Node() *cobra.Command {
 	return daemonCommand("node", "Run an internal node: limit links and mark their packets", func() *config.Node { return &config.Node{} }, daemon.RunNode)
 }
 
-func routerCommand() *cobra.Command {
+// Router returns the command that runs a router.
+func Router() *cobra.Command {
 	return daemonCommand("router", "Run a plain IntServ router: admit and schedule each flow", config.NewRouter, daemon.RunRouter)
 }
 
@@ -48,7 +52,7 @@ func daemonCommand[C config.File](name, short string, defaults func() C, run fun
 			}
 			hangUps := make(chan os.Signal, 1)
 			signal.Notify(hangUps, syscall.SIGHUP)
-			err := run(cmd.Context(), daemon.Source[C]{Load: load, Reloads: hangUps, Log: handlers[format]})
+			err := run(cmd.Context(), daemon.Source[C]{Load: load, Reloads: hangUps, Log: handlers[format], Ready: tellSystemd})
 			if problem, ok := errors.AsType[*setting.Error](err); ok && problem.File == "" {
 				problem.File = path
 			}
@@ -59,4 +63,10 @@ func daemonCommand[C config.File](name, short string, defaults func() C, run fun
 	cmd.Flags().StringVar(&format, "log", "text", "the `format` of the log: text or json")
 	cobra.CheckErr(cmd.MarkFlagRequired("config"))
 	return cmd
+}
+
+// tellSystemd does nothing unless systemd has started the daemon.
+func tellSystemd() error {
+	_, err := systemd.SdNotify(false, systemd.SdNotifyReady)
+	return err
 }
