@@ -152,7 +152,7 @@ func byRoundTrip(e *experiment) {
 			})...)
 			for i, ms := range roundTrips {
 				own := func(figure func(testbed.Traffic) float64) samples {
-					return rs.each(func(r *testbed.Result) float64 { return figure(r.Summary.Traffic[nth("calls", i)]) })
+					return rs.each(func(r *testbed.Result) float64 { return figure(named(r.Summary.Traffic, nth("calls", i))) })
 				}
 				blocking[i] = append(blocking[i], own(blocked).over(own(offered)))
 				delay[i] = append(delay[i], own(func(t testbed.Traffic) float64 { return t.Delay.Mean - float64(ms/2) }))

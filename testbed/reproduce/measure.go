@@ -26,9 +26,18 @@ func (rs runs) each(figure func(*testbed.Result) float64) samples {
 	return values
 }
 
+// named panics at a slip in an experiment, where the map would give zeros that could pass for a finding.
+func named[V any](entries map[string]V, name string) V {
+	entry, ok := entries[name]
+	if !ok {
+		panic("reproduce: the summary has no " + name)
+	}
+	return entry
+}
+
 // link returns a figure of the named link.
 func (rs runs) link(name string, figure func(testbed.Link) float64) samples {
-	return rs.each(func(r *testbed.Result) float64 { return figure(r.Summary.Links[name]) })
+	return rs.each(func(r *testbed.Result) float64 { return figure(named(r.Summary.Links, name)) })
 }
 
 func reserved(l testbed.Link) float64    { return l.ReservedLoad }
@@ -42,7 +51,7 @@ func (rs runs) total(figure func(testbed.Traffic) float64, prefixes ...string) s
 	return rs.each(func(r *testbed.Result) (sum float64) {
 		for _, class := range r.Run.Layout.Classes {
 			if slices.ContainsFunc(prefixes, func(p string) bool { return strings.HasPrefix(class.Name, p) }) {
-				sum += figure(r.Summary.Traffic[class.Name])
+				sum += figure(named(r.Summary.Traffic, class.Name))
 			}
 		}
 		return sum

@@ -95,7 +95,7 @@ func fairness(e *experiment) {
 		var shares []float64
 		unfair[method] = e.overload(2*studySeeds, o).each(func(r *testbed.Result) (outside float64) {
 			for i := range o.aggregates {
-				share := (terminated(r.Summary.Traffic[nth("voice", i)]) + 4*terminated(r.Summary.Traffic[nth("high", i)])) / 40
+				share := (terminated(named(r.Summary.Traffic, nth("voice", i))) + 4*terminated(named(r.Summary.Traffic, nth("high", i)))) / 40
 				shares = append(shares, share)
 				if math.Abs(share-0.5) > 0.1001 {
 					outside += 0.1

@@ -102,7 +102,7 @@ func rate(r *testbed.Result, kinds []kind) (times, mbits []float64) {
 			}
 		}
 	}
-	began := r.Summary.Traffic["voice"].Setup.Mean / 1000
+	began := named(r.Summary.Traffic, "voice").Setup.Mean / 1000
 	first := slices.Index(mbits, slices.Max(mbits))
 	return samples(times).with(times, func(t, _ float64) float64 { return result.Round(t - began) })[first:], mbits[first:]
 }

@@ -1,6 +1,8 @@
 package testenv
 
 import (
+	"net"
+	"net/netip"
 	"os/exec"
 	"runtime"
 	"strings"
@@ -29,4 +31,40 @@ func Batch(t testing.TB, tool, lines string) string {
 		t.Fatalf("%s: %v\n%s", tool, err, out)
 	}
 	return string(out)
+}
+
+// Wire is Namespace, with an interface through which 198.18.0.2 and 2001:db8::2 are
+// reached. Nothing answers there, and the kernel sends nothing of its own.
+func Wire(t testing.TB) net.Interface {
+	t.Helper()
+	Namespace(t)
+	Batch(t, "ip", `link add name near type veth peer name far
+link set dev near addrgenmode none
+link set dev near up
+link set dev far up
+address add 198.18.0.1/24 dev near
+neighbour add 198.18.0.2 lladdr 02:00:00:00:00:02 dev near
+address add 2001:db8::1/64 dev near nodad
+neighbour add 2001:db8::2 lladdr 02:00:00:00:00:02 dev near
+`)
+	iface, err := net.InterfaceByName("near")
+	if err != nil {
+		t.Fatal(err)
+	}
+	return *iface
+}
+
+// SendUDP sends packets with so much payload.
+func SendUDP(t testing.TB, src, dst netip.AddrPort, packets, payload int) {
+	t.Helper()
+	conn, err := net.DialUDP("udp", net.UDPAddrFromAddrPort(src), net.UDPAddrFromAddrPort(dst))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	for range packets {
+		if _, err := conn.Write(make([]byte, payload)); err != nil {
+			t.Fatal(err)
+		}
+	}
 }

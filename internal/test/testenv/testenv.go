@@ -3,9 +3,11 @@
 package testenv
 
 import (
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -52,4 +54,26 @@ func Output(t testing.TB, tool string, args ...string) string {
 		t.Fatalf("%s %v: %v\n%s%s", tool, args, err, out, stderr.String())
 	}
 	return string(out)
+}
+
+// Long skips a test unless LOADGATE_LONG is set. CI finds such tests by their names.
+func Long(t testing.TB) {
+	t.Helper()
+	if !strings.HasPrefix(t.Name(), "TestLong") {
+		t.Fatal(`the name of a long test must begin with "TestLong"`)
+	}
+	if os.Getenv("LOADGATE_LONG") == "" {
+		t.Skip("this test is long; set LOADGATE_LONG=1 to run it")
+	}
+}
+
+// Named returns an entry of a summary. A name that it lacks fails the test, where
+// the map itself would give zeros that pass for "no loss".
+func Named[V any](t testing.TB, entries map[string]V, name string) V {
+	t.Helper()
+	entry, ok := entries[name]
+	if !ok {
+		t.Fatalf("there is no %q, only %q", name, slices.Sorted(maps.Keys(entries)))
+	}
+	return entry
 }

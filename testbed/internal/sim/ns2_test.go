@@ -44,7 +44,7 @@ func TestAgainstNS2(t *testing.T) {
 			t.Run(c.queue+"/"+load, func(t *testing.T) {
 				var want result.Link
 				ns2(t, []string{"one-link.tcl", c.queue, load}, &want.Utilisation, &want.Dropped, &want.Queue.Mean)
-				got := run(t, oneLink, append(traffic, "duration=400s", "warmup=100s", "link.l.delay=20ms", "traffic.t.packet=1000", "link.l.aqm="+c.aqm)...).Links["l"]
+				got := run(t, oneLink, append(traffic, "duration=400s", "warmup=100s", "link.l.delay=20ms", "traffic.t.packet=1000", "link.l.aqm="+c.aqm)...).link("l")
 				near(t, "utilisation", got.Utilisation, want.Utilisation, 0.02)
 				near(t, "share dropped", got.Dropped, want.Dropped, 0.01)
 				near(t, "wait in ms", got.Queue.Mean, want.Queue.Mean, 0.15*want.Queue.Mean)
@@ -88,7 +88,7 @@ func BenchmarkBesideNS2(b *testing.B) {
 					b.Fatal(err)
 				}
 				ours.cpu += cpuTime() - start
-				ours.packets += r.Summary.Traffic["t"].Received
+				ours.packets += summary{b, r.Summary}.traffic("t").Received
 
 				var packets uint64
 				theirs.cpu += ns2(b, []string{"two-links.tcl", fmt.Sprint(seconds)}, &packets)

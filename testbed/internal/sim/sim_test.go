@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/scenarios"
@@ -42,13 +43,23 @@ func load(t testing.TB, nameOrText string, set ...string) *scenario.Scenario {
 	return s
 }
 
-func run(t testing.TB, nameOrText string, set ...string) result.Summary {
+// summary fails its test when it is asked for a name that it lacks.
+type summary struct {
+	t testing.TB
+	result.Summary
+}
+
+func (s summary) link(name string) result.Link { return testenv.Named(s.t, s.Links, name) }
+
+func (s summary) traffic(name string) result.Traffic { return testenv.Named(s.t, s.Traffic, name) }
+
+func run(t testing.TB, nameOrText string, set ...string) summary {
 	t.Helper()
 	r, err := Run(t.Context(), load(t, nameOrText, set...), func(result.Progress) {})
 	if err != nil {
 		t.Fatal(err)
 	}
-	return r.Summary
+	return summary{t, r.Summary}
 }
 
 func near(t *testing.T, what string, got, want, tolerance float64) {
@@ -61,8 +72,8 @@ func near(t *testing.T, what string, got, want, tolerance float64) {
 
 func TestAGrowingQueueAddsNoGoodput(t *testing.T) {
 	s := run(t, oneLink, "duration=2s", "warmup=1s", "link.l.buffer=10MB", "traffic.t.rate=15Mbit")
-	near(t, "Mbit/s", float64(s.Traffic["t"].GoodputBps)/1e6, 10, 0.01)
-	near(t, "loss", s.Traffic["t"].Loss, 0, 0)
+	near(t, "Mbit/s", float64(s.traffic("t").GoodputBps)/1e6, 10, 0.01)
+	near(t, "loss", s.traffic("t").Loss, 0, 0)
 }
 
 func TestDropTailIsMD1(t *testing.T) {
@@ -70,8 +81,8 @@ func TestDropTailIsMD1(t *testing.T) {
 	for _, load := range []float64{0.3, 0.5, 0.8} {
 		s := run(t, oneLink, "duration=5000s", "link.l.buffer=10MB", "traffic.t.source=gamma", "traffic.t.packet=1000", fmt.Sprintf("traffic.t.rate=%gMbit", 10*load))
 		wait := load / (2 * (1 - load)) * service // Pollaczek and Khinchine
-		near(t, "wait", s.Links["l"].Queue.Mean, wait, 0.02*wait)
-		near(t, "delay less transmission", s.Traffic["t"].Delay.Mean-service, wait, 0.02*wait)
+		near(t, "wait", s.link("l").Queue.Mean, wait, 0.02*wait)
+		near(t, "delay less transmission", s.traffic("t").Delay.Mean-service, wait, 0.02*wait)
 	}
 }
 
@@ -94,41 +105,41 @@ func TestThresholdIsHeld(t *testing.T) {
 func TestHopsThatDoNotMarkHideLoad(t *testing.T) {
 	// Eq. 3 shares one link's marks among two hops: 1 - (1 - m(0.8))² = m(0.907).
 	idleHop := `wires=[["alice", "in", "idle", "core"], ["out", "bob"]]`
-	near(t, "average", run(t, "voice", idleHop).Links["bottleneck"].ReservedLoad, 0.907, 0.02)
-	near(t, "bottleneck", run(t, "voice", idleHop, "control.path_load=bottleneck").Links["bottleneck"].ReservedLoad, 0.8, 0.02)
+	near(t, "average", run(t, "voice", idleHop).link("bottleneck").ReservedLoad, 0.907, 0.02)
+	near(t, "bottleneck", run(t, "voice", idleHop, "control.path_load=bottleneck").link("bottleneck").ReservedLoad, 0.8, 0.02)
 }
 
 func TestSignallingCrossesTheLinks(t *testing.T) {
 	s := run(t, "demo", "warmup=0s", "traffic.voice.count=1", "link.bottleneck.delay=40ms")
-	near(t, "set-up time", s.Traffic["voice"].Setup.Mean, 80+0.224, 1e-6) // a Path of 112 bytes at 4 Mbit/s
+	near(t, "set-up time", s.traffic("voice").Setup.Mean, 80+0.224, 1e-6) // a Path of 112 bytes at 4 Mbit/s
 	s = run(t, "demo", "warmup=0s", "traffic.voice.count=1", "link.bottleneck.loss=1")
-	if got := s.Traffic["voice"]; got.Unanswered != 1 || got.Blocking != 1 {
+	if got := s.traffic("voice"); got.Unanswered != 1 || got.Blocking != 1 {
 		t.Errorf("over a dead link: %+v", got)
 	}
 }
 
 func TestTCP(t *testing.T) {
-	tcp := func(set ...string) result.Summary {
+	tcp := func(set ...string) summary {
 		return run(t, oneLink, append([]string{"traffic.t.source=tcp", "link.l.delay=20ms"}, set...)...)
 	}
 	// A buffer of more than a round trip keeps the link full.
-	near(t, "goodput of one flow", float64(tcp().Traffic["t"].GoodputBps), 10e6, 0.01*10e6)
+	near(t, "goodput of one flow", float64(tcp().traffic("t").GoodputBps), 10e6, 0.01*10e6)
 
 	marked := tcp("link.l.aqm=pi", "traffic.t.count=5")
-	if l := marked.Links["l"]; l.Dropped > 0 || l.Marked == 0 || l.Utilisation < 0.9 {
+	if l := marked.link("l"); l.Dropped > 0 || l.Marked == 0 || l.Utilisation < 0.9 {
 		t.Errorf("marks alone should steer ECN flows: %+v", l)
 	}
 
 	// Mathis et al.: with an acknowledgement for every second segment, 0.93 segments a round trip over √p.
-	lossy := tcp("link.l.rate=1Gbit", "link.l.loss=0.002", "duration=2000s").Traffic["t"]
+	lossy := tcp("link.l.rate=1Gbit", "link.l.loss=0.002", "duration=2000s").traffic("t")
 	want := 0.93 * 1500 * 8 / 0.04 / math.Sqrt(0.002)
 	near(t, "goodput under random loss", float64(lossy.GoodputBps), want, 0.35*want)
 	near(t, "segments sent again", lossy.Loss, 0.002, 0.0006)
 
 	// The handshake and two rounds of slow start, with 10 and then 15 segments.
-	short := tcp("warmup=0s", "link.l.rate=1Gbit", "traffic.t.size=36500").Traffic["t"]
+	short := tcp("warmup=0s", "link.l.rate=1Gbit", "traffic.t.size=36500").traffic("t")
 	near(t, "time of a short transfer", short.Transfer.Mean, 120, 1)
 
-	harsh := tcp("warmup=0s", "duration=3000s", "link.l.loss=0.1", "traffic.t.size=50kB", "traffic.t.count=100").Traffic["t"]
+	harsh := tcp("warmup=0s", "duration=3000s", "link.l.loss=0.1", "traffic.t.size=50kB", "traffic.t.count=100").traffic("t")
 	near(t, "transfers completed at 10% loss", float64(harsh.Transfers), 100, 0)
 }

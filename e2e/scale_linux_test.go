@@ -1,4 +1,4 @@
-package cli
+package e2e
 
 import (
 	"fmt"
@@ -23,8 +23,6 @@ const (
 	scaleRefresh, scalePeriods = 5 * time.Second, 6
 	outstanding                = 256
 )
-
-func init() { helpers["bare-relay"] = bareRelay }
 
 // bareRelay is the baseline: it sends on each Path and Resv without reading it.
 func bareRelay() {
@@ -54,7 +52,7 @@ func bareRelay() {
 // crowd is a sender and a receiver with a session for each flow. They are not
 // loadgate's, do not reduce refreshes, and have a router or a gateway between them.
 type crowd struct {
-	*chain
+	*network
 	alice, bob *rawHost
 	// How many of each session's messages have come through.
 	paths, resvs []atomic.Int32
@@ -179,7 +177,7 @@ func (p *process) resident() (bytes int) {
 type cost struct{ setUp, memory, holding float64 }
 
 func measureScale(b *testing.B, role, file string, n int, hold bool) (result cost) {
-	c := &crowd{chain: newChain(b, "alice", "in", "bob"), paths: make([]atomic.Int32, n), resvs: make([]atomic.Int32, n), established: make(chan struct{}, n)}
+	c := &crowd{network: newNetwork(b, "bpf", "alice in bob"), paths: make([]atomic.Int32, n), resvs: make([]atomic.Int32, n), established: make(chan struct{}, n)}
 	c.alice, c.bob = c.rawHost("alice", "198.18.0.1"), c.rawHost("bob", "198.18.1.2")
 	// Set-up is timed at the usual period, so that no refresh falls into it.
 	c.refreshMs = 30_000
@@ -188,7 +186,6 @@ func measureScale(b *testing.B, role, file string, n int, hold bool) (result cos
 	}
 	var node *process
 	if file == "" {
-		must(b, os.Symlink("loadgate", filepath.Join(c.dir, role)))
 		node = c.startAs(nil, "in", role).expect("msg=running <nil>")
 	} else {
 		node = c.daemon("in", role, fmt.Sprintf(file, c.refreshMs))
@@ -212,9 +209,9 @@ func BenchmarkSessions(b *testing.B) {
 	gateway := "datapath = 'bpf'\ncontrol = {refresh = '%dms', surge_guard = false}\n" // no data flows, for the guard to see
 	contenders := []struct{ name, role, file string }{
 		{"bare loop", "bare-relay", ""},
-		{"router", "router", "scheduler = 'none'\nrefresh = '%dms'\nlink.west = {}\nlink.east = {rate = '10Gbit'}"},
-		{"ingress gateway", "gateway", ingressFile + gateway},
-		{"egress gateway", "gateway", egressFile + gateway},
+		{"router", "router", "scheduler = 'none'\nrefresh = '%dms'\nlink.to-alice = {}\nlink.to-bob = {rate = '10Gbit'}"},
+		{"ingress gateway", "gateway", "edge = ['to-alice']\ncore = ['to-bob']\n" + gateway},
+		{"egress gateway", "gateway", "edge = ['to-bob']\ncore = ['to-alice']\n" + gateway},
 	}
 	results := table.New("node", "sessions", "µs a set-up", "times the bare loop", "resident B a session", "of a core at R = 5 s")
 	for _, n := range []int{10_000, 100_000} {

@@ -1,4 +1,4 @@
-package cli
+package e2e
 
 import (
 	"bytes"
@@ -75,16 +75,16 @@ type rawHost struct {
 	buffer []byte
 }
 
-func (c *chain) rawHost(node, addr string) *rawHost {
+func (n *network) rawHost(node, addr string) *rawHost {
 	h := &rawHost{addr: word(addr), buffer: make([]byte, 2000)}
-	c.in(node, func() {
+	n.in(node, func() {
 		var err error
 		h.fd, err = unix.Socket(unix.AF_INET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 46)
-		must(c.t, err, unix.SetsockoptInt(h.fd, unix.IPPROTO_IP, unix.IP_HDRINCL, 1),
+		must(n.t, err, unix.SetsockoptInt(h.fd, unix.IPPROTO_IP, unix.IP_HDRINCL, 1),
 			unix.SetsockoptInt(h.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20),
 			unix.SetsockoptTimeval(h.fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, &unix.Timeval{Sec: 3}))
 	})
-	c.t.Cleanup(func() { _ = unix.Close(h.fd) })
+	n.t.Cleanup(func() { _ = unix.Close(h.fd) })
 	return h
 }
 

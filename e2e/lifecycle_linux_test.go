@@ -1,4 +1,4 @@
-package cli
+package e2e
 
 import (
 	"bufio"
@@ -48,7 +48,7 @@ func TestCtrlCLeavesAPartialResult(t *testing.T) {
 		if err := cmd.Wait(); cmd.ProcessState.ExitCode() != 1 {
 			t.Errorf("ended with %v", err)
 		}
-		if s := t.read(dir).Points[0].Runs[0].Summary; !s.Partial || s.To >= 80 || s.Traffic["voice"].Received == 0 {
+		if s := t.read(dir).Points[0].Runs[0].Summary; !s.Partial || s.To >= 80 || testenv.Named(t, s.Traffic, "voice").Received == 0 {
 			t.Errorf("summary %+v", s)
 		}
 		if page, err := os.ReadFile(testbed.ReportPath(dir)); !bytes.Contains(page, []byte("stopped early")) {
@@ -103,8 +103,8 @@ func TestDemoWithoutPrivilege(t *testing.T) {
 		dir, err := os.MkdirTemp("", "demo") // t.TempDir is closed to other users
 		must(t, err)
 		defer os.RemoveAll(dir)
-		output(t, exec.Command("sh", "-c", `cp "$(command -v loadgate)" "$0" && chmod -R a+rwx "$0"`, dir))
-		cmd := exec.Command(filepath.Join(dir, "loadgate"), "demo")
+		must(t, os.Chmod(dir, 0o777))
+		cmd := exec.Command("loadgate", "demo")
 		cmd.Dir = dir
 		if os.Geteuid() == 0 {
 			cmd.SysProcAttr = &syscall.SysProcAttr{Credential: nobody}
@@ -130,15 +130,6 @@ func TestAutoFallsBackToTheSimulator(t *testing.T) {
 		t.Error(err)
 	}
 	wantMatches(t, out, `Using the simulator, because network namespaces are not available`, `Engine sim`)
-}
-
-func wantMatches(t testing.TB, text []byte, patterns ...string) {
-	t.Helper()
-	for _, pattern := range patterns {
-		if !regexp.MustCompile(pattern).Match(text) {
-			t.Errorf("no match for %s in:\n%s", pattern, text)
-		}
-	}
 }
 
 func TestTheManualPageByHand(t *testing.T) {

@@ -1,4 +1,4 @@
-package cli
+package e2e
 
 import (
 	"fmt"
@@ -9,76 +9,32 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"syscall"
 	"testing"
 
 	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/testbed"
 )
 
-// someOf returns the first n, or with -long all.
-func someOf[T any](n int, all ...T) []T {
-	if *long {
-		return all
-	}
-	return all[:n]
-}
-
-// ownUser makes a process root of new namespaces.
-func ownUser(flags uintptr) *syscall.SysProcAttr {
-	return &syscall.SysProcAttr{
-		Cloneflags:  syscall.CLONE_NEWUSER | flags,
-		UidMappings: []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}},
-		GidMappings: []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}},
-	}
-}
-
-func needNamespaces(t *testing.T) {
-	t.Helper()
-	cmd := exec.Command(testenv.Tool(t, "ip"), "link", "add", "type", "veth")
-	cmd.SysProcAttr = ownUser(syscall.CLONE_NEWNET)
-	testenv.Require(t, "user and network namespaces", cmd.Run())
-}
-
-// onRealPackets runs a test on both data paths at once, with the flags that select
-// each. Two full links take two CPUs, so only a test with little traffic is also parallel.
-func onRealPackets(t *testing.T, test func(t *trial, flags ...string)) {
-	t.Helper()
-	for _, datapath := range []string{"bpf", "nfqueue"} {
-		t.Run(datapath, func(t *testing.T) {
-			if datapath == "bpf" {
-				testenv.Root(t)
-			}
-			needNamespaces(t)
-			t.Parallel()
-			measure(t, func(t *trial) { test(t, "--engine", "netns", "--datapath", datapath) })
-		})
-	}
-}
-
-// shortened offers 2.4 times the link's rate, to fill it within seconds.
-func shortened(classes ...string) []string {
-	if *long {
-		return nil
-	}
-	args := set("duration=14s", "warmup=8s")
-	for _, class := range classes {
-		args = append(args, set("traffic."+class+".every=50ms", "traffic."+class+".hold=15s", "traffic."+class+".holding=exponential")...)
-	}
-	return args
+type thresholdCase struct {
+	scenario  string
+	threshold float64
+	classes   []string
 }
 
 func TestThresholdIsHeld(t *testing.T) {
-	type study struct {
-		scenario  string
-		threshold float64
-		classes   []string
-	}
+	holdThresholds(t, thresholdCase{"two-ingresses", 0.8, []string{"alice", "carol"}})
+}
+
+func TestLongThresholdIsHeld(t *testing.T) {
+	testenv.Long(t)
 	voice, twoWays := []string{"voice"}, []string{"eastward", "westward"}
-	for _, c := range someOf(4, []study{
-		{"voice", 0.95, voice}, {"both-ways", 0.5, twoWays}, {"two-ingresses", 0.8, []string{"alice", "carol"}}, {"three-hops", 0.8, voice},
-		{"voice", 0.5, voice}, {"voice", 0.8, voice}, {"both-ways", 0.8, twoWays},
-	}...) {
+	holdThresholds(t, []thresholdCase{
+		{"voice", 0.5, voice}, {"voice", 0.8, voice}, {"voice", 0.95, voice}, {"both-ways", 0.5, twoWays}, {"both-ways", 0.8, twoWays}, {"three-hops", 0.8, voice},
+	}...)
+}
+
+func holdThresholds(t *testing.T, cases ...thresholdCase) {
+	for _, c := range cases {
 		t.Run(fmt.Sprint(c.scenario, "/", c.threshold), func(t *testing.T) {
 			var mu sync.Mutex
 			loads := map[string]float64{}
@@ -91,32 +47,34 @@ func TestThresholdIsHeld(t *testing.T) {
 				s, _ := lab(t, "loadgate", c.scenario, slices.Concat(flags, shortened(c.classes...), set(fmt.Sprint("control.threshold=", c.threshold)))...)
 				mu.Lock()
 				defer mu.Unlock()
-				loads[s.Datapath] = s.Links[slices.Min(slices.Collect(maps.Keys(s.Links)))].ReservedLoad
-				for name, link := range s.Links {
-					near(t, "reserved load on "+name, link.ReservedLoad, c.threshold, 0.04)
+				links := slices.Sorted(maps.Keys(s.all.Links))
+				loads[s.all.Datapath] = s.link(links[0]).ReservedLoad
+				for _, name := range links {
+					near(t, "reserved load on "+name, s.link(name).ReservedLoad, c.threshold, 0.04)
 				}
 				for _, class := range c.classes {
-					near(t, "loss of "+class, s.Traffic[class].Loss, 0, 0.001)
-					near(t, "marks seen by the receiver of "+class, float64(s.Traffic[class].ReceivedECN), 0, 0)
+					near(t, "loss of "+class, s.traffic(class).Loss, 0, 0.001)
+					near(t, "marks seen by the receiver of "+class, float64(s.traffic(class).ReceivedECN), 0, 0)
 				}
 			})
 		})
 	}
 }
 
-func TestGigabit(t *testing.T) {
+func TestLongGigabit(t *testing.T) {
+	testenv.Long(t)
 	testenv.Root(t)
 	measure(t, func(t *trial) {
 		s, _ := lab(t, "loadgate", "gigabit", append(shortened(), "--engine", "netns")...)
-		near(t, "reserved load", s.Links["bottleneck"].ReservedLoad, 0.8, 0.04)
+		near(t, "reserved load", s.link("bottleneck").ReservedLoad, 0.8, 0.04)
 		for _, class := range []string{"alice", "carol"} {
-			if s.Traffic[class].Sent == 0 {
+			if s.traffic(class).Sent == 0 {
 				t.Errorf("%s has sent nothing", class)
 			}
-			near(t, "loss of "+class, s.Traffic[class].Loss, 0, 0.001)
+			near(t, "loss of "+class, s.traffic(class).Loss, 0, 0.001)
 		}
-		if s.Datapath != "bpf" {
-			t.Errorf("root gets the data path %s", s.Datapath)
+		if s.all.Datapath != "bpf" {
+			t.Errorf("root gets the data path %s", s.all.Datapath)
 		}
 	})
 }
@@ -124,17 +82,12 @@ func TestGigabit(t *testing.T) {
 func TestWithoutAdmissionCallsLoseHeavily(t *testing.T) {
 	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, shortened("voice"), set("control.admission=all"))...)
-		t.Log("loss:", s.Traffic["voice"].Loss)
-		if loss := s.Traffic["voice"].Loss; loss < 0.1 {
+		t.Log("loss:", s.traffic("voice").Loss)
+		if loss := s.traffic("voice").Loss; loss < 0.1 {
 			t.Errorf("loss is only %v", loss)
 		}
-		near(t, "utilisation", s.Links["bottleneck"].Utilisation, 1, 0.02)
+		near(t, "utilisation", s.link("bottleneck").Utilisation, 1, 0.02)
 	})
-}
-
-// oneFlow replaces the traffic of the voice scenario.
-func oneFlow(keys string) []string {
-	return set("duration=6s", "warmup=1s", `traffic={flow={from="alice", to="bob", `+keys+`}}`)
 }
 
 func TestPolicing(t *testing.T) {
@@ -153,10 +106,10 @@ func TestPolicing(t *testing.T) {
 			t.Parallel()
 			onRealPackets(t, func(t *trial, flags ...string) {
 				s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, c.args)...)
-				near(t, "reserved load", s.Links["bottleneck"].ReservedLoad, c.reserved, 0.03*c.reserved)
-				near(t, "utilisation", s.Links["bottleneck"].Utilisation, c.utilisation, 0.03*c.utilisation)
-				near(t, "goodput", float64(s.Traffic["flow"].GoodputBps)/10e6, c.utilisation, 0.03*c.utilisation)
-				near(t, "ECN bits at the receiver", float64(s.Traffic["flow"].ReceivedECN), 0, 0)
+				near(t, "reserved load", s.link("bottleneck").ReservedLoad, c.reserved, 0.03*c.reserved)
+				near(t, "utilisation", s.link("bottleneck").Utilisation, c.utilisation, 0.03*c.utilisation)
+				near(t, "goodput", float64(s.traffic("flow").GoodputBps)/10e6, c.utilisation, 0.03*c.utilisation)
+				near(t, "ECN bits at the receiver", float64(s.traffic("flow").ReceivedECN), 0, 0)
 			})
 		})
 	}
@@ -168,7 +121,7 @@ func TestLinkDelayAndLoss(t *testing.T) {
 	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, oneFlow(`rate="2Mbit", admit="none", ecn=true`),
 			set("gateways=[]", "link.bottleneck.delay=50ms", "link.bottleneck.loss=0.1"))...)
-		flow := s.Traffic["flow"]
+		flow := s.traffic("flow")
 		near(t, "loss", flow.Loss, 0.1, 0.015)
 		near(t, "delay", flow.Delay.Mean, 52, 2) // it can only be late
 		near(t, "packets with ECN bits", float64(flow.ReceivedECN), float64(flow.Received), 0)
@@ -209,18 +162,19 @@ func TestTsharkReadsTheCapture(t *testing.T) {
 	})
 }
 
-func TestEnginesAgree(t *testing.T) {
-	for _, scheme := range someOf(1, "lbm", "vq", "red", "avq") {
+func TestLongEnginesAgree(t *testing.T) {
+	testenv.Long(t)
+	for _, scheme := range []string{"lbm", "vq", "red", "avq"} {
 		t.Run(scheme, func(t *testing.T) {
 			onRealPackets(t, func(t *trial, flags ...string) {
 				args := set("link.bottleneck.aqm=" + scheme)
-				if !*long {
+				if !*full {
 					args = append(args, set("duration=20s", "warmup=6s", "traffic.voice.every=40ms")...)
 				}
 				actual, _ := lab(t, "loadgate", "compare", slices.Concat(flags, args)...)
 				simulated, _ := lab(t, "loadgate", "compare", append(args, "--engine", "sim")...)
-				near(t, "utilisation", actual.Links["bottleneck"].Utilisation, simulated.Links["bottleneck"].Utilisation, 0.05)
-				near(t, "blocking", actual.Traffic["voice"].Blocking, simulated.Traffic["voice"].Blocking, 0.05)
+				near(t, "utilisation", actual.link("bottleneck").Utilisation, simulated.link("bottleneck").Utilisation, 0.05)
+				near(t, "blocking", actual.traffic("voice").Blocking, simulated.traffic("voice").Blocking, 0.05)
 			})
 		})
 	}
@@ -242,14 +196,14 @@ func TestEverySourceRunsOnRealPackets(t *testing.T) {
 		actual, _ := lab(t, "loadgate", "tcp", slices.Concat(flags, args)...)
 		simulated, _ := lab(t, "loadgate", "tcp", append(args, "--engine", "sim")...)
 		for _, name := range []string{"gamma", "onoff", "pareto", "trace"} {
-			want := float64(simulated.Traffic[name].Sent)
-			near(t, "packets of "+name, float64(actual.Traffic[name].Sent), want, 0.02*want) // the same draws
+			want := float64(simulated.traffic(name).Sent)
+			near(t, "packets of "+name, float64(actual.traffic(name).Sent), want, 0.02*want) // the same draws
 		}
 		for _, name := range []string{"files", "web"} {
-			want := float64(simulated.Traffic[name].Transfers)
-			near(t, "transfers of "+name, float64(actual.Traffic[name].Transfers), want, 0.25*want)
+			want := float64(simulated.traffic(name).Transfers)
+			near(t, "transfers of "+name, float64(actual.traffic(name).Transfers), want, 0.25*want)
 		}
-		if link := actual.Links["bottleneck"]; link.Marks["early"] == 0 || link.ReservedLoad < link.Utilisation/2 { // only TCP sets ECT here
+		if link := actual.link("bottleneck"); link.Marks["early"] == 0 || link.ReservedLoad < link.Utilisation/2 { // only TCP sets ECT here
 			t.Errorf("the kernel's TCP does not seem to use ECN: %+v", link)
 		}
 	})
@@ -265,9 +219,9 @@ func TestAUsersOwnMarker(t *testing.T) {
 			// 1.2 times the link's rate, which only the marker keeps from filling the buffer.
 			s, dir := lab(t, program, "voice", slices.Concat([]string{"--engine", string(engine)}, oneFlow(`rate="12Mbit", packet=1000, admit="none"`),
 				set(`link.bottleneck.aqm={scheme="step", above="8ms"}`))...)
-			link := s.Links["bottleneck"]
-			near(t, "queue in "+s.Engine, link.Queue.Mean, 8, 2)
-			near(t, "share dropped by the marker", float64(link.Drops["step"])/float64(s.Traffic["flow"].Sent), 1.0/6, 0.03)
+			link := s.link("bottleneck")
+			near(t, "queue in "+s.all.Engine, link.Queue.Mean, 8, 2)
+			near(t, "share dropped by the marker", float64(link.Drops["step"])/float64(s.traffic("flow").Sent), 1.0/6, 0.03)
 			if log, _ := os.ReadFile(filepath.Join(dir, "nodes", "core.log")); engine == testbed.Netns {
 				wantMatches(t, log, `falling back to nfqueue.*the marker on eth1 has no kernel version`)
 			}

@@ -1,4 +1,4 @@
-package cli
+package e2e
 
 import (
 	"bytes"
@@ -6,7 +6,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -15,15 +14,9 @@ import (
 	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
-func reserved(flows int, rate int64) func(control.Status) bool {
-	return func(s control.Status) bool {
-		return len(slices.DeleteFunc(s.Sessions, func(s control.Session) bool { return s.ReservedBps != rate })) == flows
-	}
-}
-
 func TestAnotherImplementationsHosts(t *testing.T) {
-	onEveryNetwork(t, "", func(t *testing.T, c *chain) {
-		alice, bob := c.rawHost("alice", "198.18.0.1"), c.rawHost("bob", "198.18.3.2")
+	onEveryDomain(t, "", func(t *testing.T, n *network) {
+		alice, bob := n.rawHost("alice", "198.18.0.1"), n.rawHost("bob", "198.18.3.2")
 		filter := func(port uint32) []byte { return object(filterClass, 1, alice.addr, port) }
 		flowspec := bucketObject(flowspecClass, 5, 10_000)
 		for style, tail := range map[uint32][][]byte{
@@ -42,7 +35,7 @@ func TestAnotherImplementationsHosts(t *testing.T) {
 			if len(objectsIn(resv, 188))+len(objectsIn(resv, 23)) > 0 {
 				t.Errorf("a host gets a load report, or a MESSAGE_ID that it has not offered to take: %x", resv)
 			}
-			c.await("in", "two reservations", reserved(2, 80_000))
+			n.await("in", "two reservations", reserved(2, 80_000))
 
 			guaranteed := object(flowspecClass, 2, 10, 2<<24|9, 127<<24|5, 1<<30, 1<<30, 1<<30, 0, 1500, 130<<24|2, 1<<30, 0)
 			must(t, bob.answer(path, 30_000, object(styleClass, 1, style), guaranteed, filter(1)))
@@ -54,7 +47,7 @@ func TestAnotherImplementationsHosts(t *testing.T) {
 				_, err := bob.await(pathTearType, session)
 				must(t, err)
 			}
-			c.await("in", "no flows", func(s control.Status) bool { return len(s.Sessions) == 0 })
+			n.await("in", "no flows", func(s control.Status) bool { return len(s.Sessions) == 0 })
 		}
 
 		// A tunnel of RSVP-TE, with a reserved byte that an encoder would clear.
@@ -68,13 +61,13 @@ func TestAnotherImplementationsHosts(t *testing.T) {
 
 // Several programs on each host, over both versions of IP, with and without privilege.
 func TestSendAndReceive(t *testing.T) {
-	onEveryNetwork(t, "", func(t *testing.T, c *chain) {
+	onEveryDomain(t, "", func(t *testing.T, n *network) {
 		var senders, receivers []*process
 		for i, user := range []*syscall.Credential{nil, nil, nobody, nobody, nobody, nobody} {
 			port := fmt.Sprint(6000 + i)
-			receivers = append(receivers, c.startAs(user, "bob", "loadgate", "receive", port).expect("listening"))
+			receivers = append(receivers, n.startAs(user, "bob", "loadgate", "receive", port).expect("listening"))
 			to := []string{"198.18.3.2:", "[2001:db8:3::2]:"}[i%2] + port
-			senders = append(senders, c.startAs(user, "alice", "loadgate", "send", to, "--duration", "0").expect("admitted: 80.0 kbit/s"))
+			senders = append(senders, n.startAs(user, "alice", "loadgate", "send", to, "--duration", "0").expect("admitted: 80.0 kbit/s"))
 		}
 		for _, r := range receivers {
 			r.expect(`reserved 80.0 kbit/s(.|\n)*(7[89]|8[012])\.\d kbit/s  loss 0%`)
@@ -82,82 +75,80 @@ func TestSendAndReceive(t *testing.T) {
 				t.Error(r.text())
 			}
 		}
-		c.await("in", "six reservations", reserved(6, 80_000))
-		c.await("core", "the flows as reserved traffic", func(s control.Status) bool {
+		n.await("in", "six reservations", reserved(6, 80_000))
+		n.await("core", "the flows as reserved traffic", func(s control.Status) bool {
 			q := s.Queues[0]
 			return q.Carried.Packets > 300 && float64(q.Reserved.Bytes) > 0.95*float64(q.Carried.Bytes)
 		})
 		senders[2].stop(syscall.SIGINT)
 		receivers[3].stop(syscall.SIGINT)
 		senders[3].expect("ended: the reservation was released")
-		c.await("in", "four reservations", reserved(4, 80_000))
+		n.await("in", "four reservations", reserved(4, 80_000))
 	})
 }
 
 func TestPolicyAndTheExample(t *testing.T) {
-	onEveryNetwork(t, "policy.lab = {from = ['198.18.0.0/24'], each = '100kbit'}\n", func(t *testing.T, c *chain) {
-		testenv.Output(t, "go", "build", "-o", c.dir, "../examples/reserve")
-		receiver := c.startAs(nobody, "bob", "reserve", "198.18.3.2:5004").expect("listening")
-		c.startAs(nobody, "alice", "reserve", "198.18.3.2:5004", "198.18.0.1:4000").
+	onEveryDomain(t, "policy.lab = {from = ['198.18.0.0/24'], each = '100kbit'}\n", func(t *testing.T, n *network) {
+		reserve := filepath.Join(n.dir, "reserve")
+		testenv.Output(t, "go", "build", "-o", reserve, "../examples/reserve")
+		receiver := n.startAs(nobody, "bob", reserve, "198.18.3.2:5004").expect("listening")
+		n.startAs(nobody, "alice", reserve, "198.18.3.2:5004", "198.18.0.1:4000").
 			expect(`reserved 80kbit\nrefused: policy control failure: more than these hosts may reserve.*\nreserved 80kbit\n`)
 		receiver.expect("ended: the sender has gone")
 
-		c.start("bob", "receive", "5201", "--hold", "tcp").expect("listening")
-		c.start("alice", "send", "2001:db8:3::2", "--hold", "tcp", "--from", ":4000", "--timeout", "300ms").expect("no answer")
-		c.start("alice", "send", "[2001:db8:3::2]:5201", "--hold", "tcp", "--from", ":4000").expect("refused: .*these hosts may not reserve")
-		c.start("alice", "send", "198.18.3.2:5201", "--hold", "tcp", "--from", ":4000").expect(`admitted: 80.0 kbit/s for tcp 198.18.0.1:4000 > 198.18.3.2:5201`)
+		n.start("bob", "receive", "5201", "--hold", "tcp").expect("listening")
+		n.start("alice", "send", "2001:db8:3::2", "--hold", "tcp", "--from", ":4000", "--timeout", "300ms").expect("no answer")
+		n.start("alice", "send", "[2001:db8:3::2]:5201", "--hold", "tcp", "--from", ":4000").expect("refused: .*these hosts may not reserve")
+		n.start("alice", "send", "198.18.3.2:5201", "--hold", "tcp", "--from", ":4000").expect(`admitted: 80.0 kbit/s for tcp 198.18.0.1:4000 > 198.18.3.2:5201`)
 	})
 }
 
 func TestAFullTableRefuses(t *testing.T) {
-	t.Parallel()
-	for _, kind := range []string{"bpf", "nfqueue"} {
-		c, _ := newNetwork(t, kind, "control.max_flows = 1\n")
-		c.start("bob", "receive").expect("listening")
-		c.start("alice", "send", "198.18.3.2").expect("admitted")
-		c.start("alice", "send", "198.18.3.2").expect("refused: admission control failure: no room for more flows")
-	}
+	onEachPath(t, func(t *testing.T, datapath string) {
+		n := newDomain(t, datapath, "control.max_flows = 1\n")
+		n.start("bob", "receive").expect("listening")
+		n.start("alice", "send", "198.18.3.2").expect("admitted")
+		n.start("alice", "send", "198.18.3.2").expect("refused: admission control failure: no room for more flows")
+	})
 }
 
 func TestAFlowFollowsItsRoute(t *testing.T) {
 	t.Parallel()
-	c, _ := newNetwork(t, "routers", "")
-	c.start("bob", "receive").expect("listening")
-	c.start("alice", "send", "198.18.3.2", "--duration", "0").expect("admitted")
+	n := newDomain(t, routers, "")
+	n.start("bob", "receive").expect("listening")
+	n.start("alice", "send", "198.18.3.2", "--duration", "0").expect("admitted")
 	// A second address makes the last router another previous hop.
-	c.ip("out", "address add 198.18.3.9/24 dev east\nroute add 198.18.3.2/32 dev east src 198.18.3.9")
-	bob := c.rawHost("bob", "198.18.3.2")
+	n.ip("out", "address add 198.18.3.9/24 dev to-bob\nroute add 198.18.3.2/32 dev to-bob src 198.18.3.9")
+	bob := n.rawHost("bob", "198.18.3.2")
 	_, err := bob.await(pathType, be.AppendUint32([]byte{0, 12, hopClass, 1}, word("198.18.3.9")))
 	must(t, err)
-	c.await("out", "the reservation", reserved(1, 80_000))
+	n.await("out", "the reservation", reserved(1, 80_000))
 }
 
 func TestForgedReportsChangeNothing(t *testing.T) {
 	t.Parallel()
-	keys := filepath.Join(t.TempDir(), "keys.toml")
-	must(t, os.WriteFile(keys, []byte("key.core = {id = 1, secret = 'correct horse', interfaces = ['east']}"), 0o600))
-	c := newChain(t, "alice", "in", "core", "out", "bob")
-	in := c.daemon("in", "gateway", ingressFile+fmt.Sprintf("keys = %q", keys))
-	out := c.daemon("out", "gateway", egressFile+fmt.Sprintf("keys = %q", c.file("keys.toml", "key.core = {id = 1, secret = 'correct horse', interfaces = ['west']}")))
-	c.start("bob", "receive").expect("listening")
-	c.start("alice", "send", "198.18.3.2", "--duration", "0").expect("admitted")
+	n := newNetwork(t, "auto", fiveInARow)
+	keys := fmt.Sprintf("keys = %q", n.file("keys.toml", "key.core = {id = 1, secret = 'correct horse', interfaces = ['to-core']}"))
+	in, out := n.gateway("in", keys), n.gateway("out", keys)
+	n.start("bob", "receive").expect("listening")
+	n.start("alice", "send", "198.18.3.2", "--duration", "0").expect("admitted")
 
 	const loadType = 126
-	genuine, err := c.rawHost("in", "198.18.1.1").await(loadType)
+	genuine, err := n.rawHost("in", "198.18.1.1").await(loadType)
 	must(t, err)
 	out.stop(syscall.SIGKILL) // so that no more genuine reports come
-	before := c.status("in", control.Request{Peers: true})
+	before := n.status("in", control.Request{Peers: true})
 
 	allMarked := object(188, 1, 32473, 1000, 1000, 0, 1, 0, 1, 1<<24)
 	hop := object(hopClass, 1, word("198.18.2.2"), 0)
-	forger, gateway := c.rawHost("core", "198.18.2.2"), word("198.18.1.1")
+	forger, gateway := n.rawHost("core", "198.18.2.2"), word("198.18.1.1")
 	must(t,
 		forger.send(gateway, genuine),
 		forger.send(gateway, rawMessage(loadType, objectsIn(genuine, 4)[0], hop, allMarked)),
 		forger.send(gateway, rawMessage(loadType, hop, allMarked)),
-		c.rawHost("alice", "198.18.0.1").send(gateway, rawMessage(loadType, hop, allMarked)),
+		n.rawHost("alice", "198.18.0.1").send(gateway, rawMessage(loadType, hop, allMarked)),
 	)
-	c.await("in", "one forgery of each kind, and the old report", func(s control.Status) bool {
+	n.await("in", "one forgery of each kind, and the old report", func(s control.Status) bool {
 		counted := s.Transport.Replayed == 1 && s.Transport.WrongKey == 1 && s.Transport.Unsigned == 1 && s.Gateway.ReportsIgnored == 1
 		return counted && s.Gateway.Reports == before.Gateway.Reports && s.Peers[0].To == before.Peers[0].To
 	})
@@ -168,13 +159,13 @@ func TestForgedReportsChangeNothing(t *testing.T) {
 
 func TestANeighboursRateIsLimited(t *testing.T) {
 	t.Parallel()
-	c := newChain(t, "alice", "in", "bob")
-	c.daemon("in", "router", routerFile+"max_message_rate = 10")
-	alice := c.rawHost("alice", "198.18.0.1")
+	n := newNetwork(t, "auto", "alice in bob")
+	n.router("in", "max_message_rate = 10")
+	alice := n.rawHost("alice", "198.18.0.1")
 	for port := range uint16(100) {
 		must(t, alice.send(word("198.18.1.2"), alice.path(pathType, sessionObject(word("198.18.1.2"), 5004), 1+port, 30_000)))
 	}
-	c.await("in", "most of them dropped", func(s control.Status) bool {
+	n.await("in", "most of them dropped", func(s control.Status) bool {
 		return int(s.Transport.TooFast)+len(s.Sessions) == 100 && len(s.Sessions) >= 10 && len(s.Sessions) < 50
 	})
 }

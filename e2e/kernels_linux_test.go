@@ -1,0 +1,40 @@
+package e2e
+
+import (
+	"strings"
+	"syscall"
+	"testing"
+)
+
+func TestGuestChoosesItsDatapath(t *testing.T) {
+	needGuest(t)
+	n := newNetwork(t, "auto", "in core out")
+	n.node("core", bottleneck).expect("datapath=" + kernelsPaths()[0])
+}
+
+func TestGuestReservesOverVLANs(t *testing.T) {
+	needGuest(t)
+	onEachPath(t, func(t *testing.T, datapath string) {
+		n := newNetwork(t, datapath, fiveInARow)
+		for _, end := range [][2]string{{"core", "out"}, {"out", "core"}} {
+			n.ip(end[0], "link set dev to-%s down\naddress flush dev to-%[1]s\nlink set dev to-%[1]s name trunk up\nlink add link trunk name to-%[1]s type vlan id 7", end[1])
+			n.plug(end[0], end[1])
+		}
+		n.gateway("in", "")
+		n.node("core", bottleneck)
+		n.gateway("out", "")
+		inside, outside := n.tap("core", "out"), n.tap("out", "bob")
+		n.start("bob", "receive").expect("listening")
+		n.start("alice", "send", n.addr("bob"), "--duration", "0").expect("admitted")
+		inside.wantECN(5004, true)
+		outside.wantECN(5004, false)
+	})
+}
+
+func TestGuestKeepsAUsersRED(t *testing.T) {
+	needGuest(t)
+	n := newNetwork(t, "auto", "in core out")
+	n.run("core", "tc", strings.Fields("qdisc add dev to-out root red limit 100000 min 10000 max 30000 avpkt 1000 burst 20 bandwidth 10mbit ecn")...)
+	n.start("core", "node", "-c", n.file("node.toml", bottleneck)).expect("has a red qdisc that loadgate did not make").stop(syscall.SIGTERM)
+	wantMatches(t, n.run("core", "tc", "qdisc", "show", "dev", "to-out"), "^qdisc red")
+}
