@@ -1,0 +1,86 @@
+package htb
+
+import (
+	"errors"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
+	"github.com/loadgate/loadgate/internal/intserv"
+	"github.com/loadgate/loadgate/internal/test/testenv"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
+)
+
+func open(t *testing.T) (datapath.Queues, intserv.Scheduler) {
+	queues, schedulers, err := Open([]datapath.Link{{Interface: testenv.Wire(t), Link: aqm.Link{Rate: 100 * units.Mbit, Buffer: 64 * units.KB}}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = queues.Close() })
+	return queues, schedulers[0]
+}
+
+func flow(src, dst string) rsvp.Flow {
+	return rsvp.Flow{Src: netip.MustParseAddrPort(src), Dst: netip.MustParseAddrPort(dst), Protocol: 17}
+}
+
+func reservation(rate units.Rate, flows ...rsvp.Flow) *engine.Reservation {
+	return &engine.Reservation{Flows: flows, Bucket: rsvp.NewTokenBucket(rate, 3000, 0, 1500)}
+}
+
+func TestOnlyAReservationsFlowsAreInItsClass(t *testing.T) {
+	queues, scheduler := open(t)
+	// The ports of a and b fall into one bucket of the hash table.
+	a, b, six := flow("198.18.0.1:4000", "198.18.0.2:9"), flow("198.18.0.1:4256", "198.18.0.2:9"), flow("[2001:db8::1]:4000", "[2001:db8::2]:9")
+	var have *engine.Reservation
+	for _, want := range []*engine.Reservation{reservation(units.Mbit, a), reservation(2*units.Mbit, a, b), reservation(3*units.Mbit, b, six), nil} {
+		classes := 2 // for signalling and for best effort
+		if want == nil {
+			scheduler.Unschedule(*have)
+		} else if err := scheduler.Schedule(*want, have); err != nil {
+			t.Fatal(err)
+		}
+		shown := testenv.Output(t, "tc", "class", "show", "dev", "near")
+		if want != nil {
+			classes++
+		}
+		if strings.Count(shown, "class htb") != classes || want != nil && !strings.Contains(shown, "rate "+want.Bucket.Rate().String()) {
+			t.Errorf("for %v, tc shows\n%s", want, shown)
+		}
+		have = want
+		for _, f := range []rsvp.Flow{a, b, six} {
+			before := queues.Queue(0, false).Reserved.Packets
+			testenv.SendUDP(t, f.Src, f.Dst, 1, 10)
+			if got := queues.Queue(0, false).Reserved.Packets > before; got != (have != nil && slices.Contains(have.Flows, f)) {
+				t.Errorf("with %v, %v is reserved: %t", have, f, got)
+			}
+		}
+	}
+}
+
+func TestAFullTableRefusesUntilThereIsRoom(t *testing.T) {
+	_, scheduler := open(t)
+	all := reservation(units.Mbit)
+	for i := range uint16(netdev.MaxClass) {
+		f := flow("198.18.0.1:1", "198.18.0.2:9")
+		f.Src = netip.AddrPortFrom(f.Src.Addr(), 1+i)
+		all.Flows = append(all.Flows, f)
+	}
+	more := reservation(units.Mbit, flow("198.18.0.1:1", "198.18.0.2:10"))
+	if err := scheduler.Schedule(*all, nil); err != nil {
+		t.Fatal(err)
+	}
+	if err := scheduler.Schedule(*more, nil); !errors.Is(err, rsvp.ErrTableFull) {
+		t.Errorf("one more gets %v", err)
+	}
+	scheduler.Unschedule(*all)
+	if err := scheduler.Schedule(*more, nil); err != nil {
+		t.Error(err)
+	}
+}
