@@ -89,8 +89,7 @@ func TestSendAndReceive(t *testing.T) {
 
 func TestPolicyAndTheExample(t *testing.T) {
 	onEveryDomain(t, "policy.lab = {from = ['198.18.0.0/24'], each = '100kbit'}\n", func(t *testing.T, n *network) {
-		reserve := filepath.Join(n.dir, "reserve")
-		testenv.Output(t, "go", "build", "-o", reserve, "../examples/reserve")
+		reserve := build(t, "../examples/reserve", n.dir)
 		receiver := n.startAs(nobody, "bob", reserve, "198.18.3.2:5004").expect("listening")
 		n.startAs(nobody, "alice", reserve, "198.18.3.2:5004", "198.18.0.1:4000").
 			expect(`reserved 80kbit\nrefused: policy control failure: more than these hosts may reserve.*\nreserved 80kbit\n`)

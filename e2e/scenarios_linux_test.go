@@ -212,8 +212,7 @@ func TestEverySourceRunsOnRealPackets(t *testing.T) {
 func TestAUsersOwnMarker(t *testing.T) {
 	t.Parallel()
 	needNamespaces(t)
-	program := filepath.Join(t.TempDir(), "stepmarker")
-	output(t, exec.Command("go", "build", "-C", "../examples/stepmarker", "-o", program))
+	program := build(t, "../examples/stepmarker", t.TempDir())
 	for _, engine := range []testbed.Engine{testbed.Sim, testbed.Netns} {
 		measure(t, func(t *trial) {
 			// 1.2 times the link's rate, which only the marker keeps from filling the buffer.
