@@ -100,19 +100,27 @@ func TestPolicing(t *testing.T) {
 		"with excess dropped":   {append(oneFlow(`rate="2Mbit", reserve="1Mbit"`), set("control.excess=drop")...), 0.1, 0.1},
 		"unreserved but ECT":    {oneFlow(`rate="2Mbit", admit="none", ecn=true`), 0, 0.2},
 		"in a class":            {append(oneFlow(`rate="2Mbit", reserve="1Mbit"`), set("control.dscp=46")...), 0.1, 0.2},
-		"TCP":                   {append(oneFlow(`source="tcp", reserve="1Mbit", ecn=false`), set("link.bottleneck.aqm=droptail")...), 0.1, 1},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			onRealPackets(t, func(t *trial, flags ...string) {
-				s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, c.args)...)
-				near(t, "reserved load", s.link("bottleneck").ReservedLoad, c.reserved, 0.03*c.reserved)
-				near(t, "utilisation", s.link("bottleneck").Utilisation, c.utilisation, 0.03*c.utilisation)
-				near(t, "goodput", float64(s.traffic("flow").GoodputBps)/10e6, c.utilisation, 0.03*c.utilisation)
-				near(t, "ECN bits at the receiver", float64(s.traffic("flow").ReceivedECN), 0, 0)
-			})
+			wantPoliced(t, c.args, c.reserved, c.utilisation)
 		})
 	}
+}
+
+// It fills its link, and so runs alone.
+func TestPolicingOfTCP(t *testing.T) {
+	wantPoliced(t, append(oneFlow(`source="tcp", reserve="1Mbit", ecn=false`), set("link.bottleneck.aqm=droptail")...), 0.1, 1)
+}
+
+func wantPoliced(t *testing.T, args []string, reserved, utilisation float64) {
+	onRealPackets(t, func(t *trial, flags ...string) {
+		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, args)...)
+		near(t, "reserved load", s.link("bottleneck").ReservedLoad, reserved, 0.03*reserved)
+		near(t, "utilisation", s.link("bottleneck").Utilisation, utilisation, 0.03*utilisation)
+		near(t, "goodput", float64(s.traffic("flow").GoodputBps)/10e6, utilisation, 0.03*utilisation)
+		near(t, "ECN bits at the receiver", float64(s.traffic("flow").ReceivedECN), 0, 0)
+	})
 }
 
 // This also shows that a receiver would notice marks, if there were any.
