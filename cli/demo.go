@@ -16,8 +16,8 @@ const demoIntro = `Alice places more phone calls to Bob than the link between th
 
   alice ── gateway ── router ══ slow link ══ gateway ── bob
 
-The router knows nothing of calls. It only marks more packets the busier the link is.
-Bob's gateway counts the marks, and Alice's gateway refuses new calls when there are many.
+The router knows nothing of calls. It only measures its link, and writes how much room is left
+into a small packet, the gauge. Alice's gateway admits a call only if there is room for it.
 Two copies of this network now run on this machine: one does that, one admits every call.
 
 `

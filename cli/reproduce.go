@@ -16,7 +16,7 @@ func reproduceCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
 		Use: "reproduce [NAME...]", Short: "Run the experiments of a paper, or of all, and judge its claims", ValidArgs: reproduce.Names(),
-		Long:    "Run the experiments of a paper, or of all, and judge its claims.\nThe papers are " + strings.Join(reproduce.Names(), ", ") + ".",
+		Long:    "Run the experiments of a paper, or of all, and judge its claims.\nThe names are " + strings.Join(reproduce.Names(), ", ") + ".\nThe last is loadgate's own promise, on hundreds of domains drawn at random.",
 		Example: "  loadgate lab reproduce kom",
 		RunE: func(cmd *cobra.Command, names []string) (err error) {
 			tidy, err := prepare(cmd, &options.Options, strings.Join(append([]string{"reproduce"}, names...), "-"))
@@ -39,7 +39,7 @@ func reproduceCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringVar((*string)(&options.Engine), "engine", "sim", "sim, or netns for the main experiments of kom and pcn-termination")
+	flags.StringVar((*string)(&options.Engine), "engine", "sim", "sim, or netns for the main experiments of kom, pcn-termination and promise")
 	flags.StringVar(&options.Datapath, "datapath", "auto", "what handles real packets: auto, bpf or nfqueue")
 	flags.BoolVar(&options.Full, "full", false, "take the papers' own lengths and numbers of runs (up to hours)")
 	flags.StringVar(&options.Dir, "out", "", "the result `folder` (default results/reproduce-NAME-TIME)")

@@ -116,7 +116,7 @@ func eventually(t testing.TB, holds func() error) {
 
 func matches(text, pattern string) error {
 	if !regexp.MustCompile(pattern).MatchString(text) {
-		return fmt.Errorf("no match for %s in:\n%s", pattern, text)
+		return fmt.Errorf("no match for %s in:\n%.5000s", pattern, text)
 	}
 	return nil
 }

@@ -70,11 +70,13 @@ var (
 // metricsOf lists the names, types and labels in the metrics of a busy domain.
 func metricsOf(t *testing.T, old ...string) (facts []string) {
 	n := startMixed(t, "auto", "link.to-core = {rate = '100kbit', buffer = 2000, aqm = 'lbm'}\ncontrol.admission = 'all'", old...)
+	n.edit("core", "2Mbit", "150kbit").expect("reloaded")
 	n.start("bob", "receive").expect("listening")
 	n.start("alice", "send", n.addr("bob"), "--rate", "200kbit", "--duration", "0").expect("admitted")
 	n.await("in", "marks and drops", func(s control.Status) bool {
 		return s.Queues[0].Marks["ceiling"] > 0 && s.Queues[0].Drops["overflow"] > 0 && !s.Peers[0].Stale
 	})
+	n.await("core", "marks", func(s control.Status) bool { return len(s.Queues[0].Marks) > 0 })
 	lone := newNetwork(t, routers, "alice router bob")
 	lone.daemonProgram = n.daemonProgram
 	lone.router("router", metricsKey)

@@ -19,6 +19,8 @@ type Config struct {
 	// Threshold is the highest estimate at which a request is admitted.
 	Threshold float64  `toml:"threshold"`
 	PathLoad  PathLoad `toml:"path_load"`
+	// LastResort has the newest flows give way if a gauge finds a link overloaded.
+	LastResort bool `toml:"last_resort"`
 	// Steepness must be that of the internal nodes.
 	Steepness dqm.Curve `toml:"steepness"`
 	// Overbooking is the alpha of Eq. 1: the weight of what is booked but unused.
@@ -81,13 +83,15 @@ const (
 	AdmitAll Admission = "all" // no test; flows are still policed
 )
 
-// PathLoad says how the marks of a path are shared out among its hops.
+// PathLoad says how an ingress learns the load of a path.
 type PathLoad string
 
-// The readings of a path's marks.
+// The ways of learning it.
 const (
-	Average    PathLoad = "average"    // as if all hops marked alike
-	Bottleneck PathLoad = "bottleneck" // as if one hop did all the marking
+	// Gauge asks each link how much room it has. Where no link answers, it is Average.
+	Gauge      PathLoad = "gauge"
+	Average    PathLoad = "average"    // by marks, as if all hops marked alike
+	Bottleneck PathLoad = "bottleneck" // by marks, as if one hop did all the marking
 )
 
 // Scaling is the rule that lets flows exceed their booking on a light path.
@@ -122,7 +126,7 @@ const (
 // DefaultConfig returns the default settings.
 func DefaultConfig() Config {
 	return Config{
-		Admission: ByLoad, Threshold: 0.8, PathLoad: Average, Steepness: dqm.DefaultCurve,
+		Admission: ByLoad, Threshold: 0.8, PathLoad: Gauge, LastResort: true, Steepness: dqm.DefaultCurve,
 		Excess: atbr.Demote, Scaling: NoScaling, Margin: 0.05, MaxScale: 20,
 		Estimator: EWMA, Termination: pcn.None, Pace: pcn.DefaultPace, TerminationOrder: pcn.AnyOrder, MaxPriority: 7, SupportableRatio: 4.0 / 3,
 		SurgeGuard: true, SurgeWait: 5 * time.Second,
@@ -137,7 +141,7 @@ func (c Config) Validate() error {
 		setting.OneOf("admission", c.Admission, ByLoad, ByMarks, ControlledLoad, SingleMarking, IntServ, AdmitAll),
 		setting.Require(c.Threshold > 0 && c.Threshold < 1, "threshold",
 			"is %v; it must be above 0 and below 1, such as 0.8 (to refuse nothing, set admission = \"all\")", c.Threshold),
-		setting.OneOf("path_load", c.PathLoad, Average, Bottleneck),
+		setting.OneOf("path_load", c.PathLoad, Gauge, Average, Bottleneck),
 		setting.Between("steepness", c.Steepness, 0, dqm.MaxCurve),
 		setting.Between("overbooking", c.Overbooking, 0, 1),
 		setting.OneOf("excess", c.Excess, atbr.Demote, atbr.Drop),
@@ -162,6 +166,11 @@ func (c Config) Validate() error {
 
 // Controls reports whether packets of this class are under load control.
 func (c *Config) Controls(dscp uint8) bool { return c.DSCP == nil || *c.DSCP == dscp }
+
+// gauged reports whether gauges are of use. The other rules of admission go by marks alone.
+func (c *Config) gauged() bool {
+	return c.PathLoad == Gauge && (c.Admission == ByLoad || c.Admission == AdmitAll && c.Termination == pcn.None && !c.UsesPCN())
+}
 
 func (c *Config) guarded() bool { return c.SurgeGuard && c.Admission != AdmitAll }
 

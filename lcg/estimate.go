@@ -1,25 +1,39 @@
 package lcg
 
 import (
+	"time"
+
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
 
-// level is the figure that the limit applies to, by the peer's latest reports.
-func (c *Config) level(p *peer) float64 {
-	switch {
-	case !c.admitsByPCN():
-		return c.estimate(p.report)
-	case c.Estimator == Interval:
-		return volumesOf(p.heard).Level()
+// level is the figure that the limit applies to, by the latest reports.
+func (g *Gateway) level(now time.Duration, w *way) float64 {
+	switch c := &g.config; {
+	case w.read() && now < w.hiddenUntil:
+		return max(w.worst().Share(), c.estimate(w.hiddenMarks()))
+	case w.read():
+		return w.worst().Share()
 	default:
-		return float64(p.heard.Level)
+		return c.levelOf(w, w.report)
 	}
 }
 
-// estimate turns a report of at least one packet into a load, or a share of marks.
+// levelOf is the level by marks alone.
+func (c *Config) levelOf(w *way, r rsvp.LoadReport) float64 {
+	switch heard := w.peer.heard; {
+	case !c.admitsByPCN():
+		return c.estimate(r)
+	case c.Estimator == Interval:
+		return volumesOf(heard).Level()
+	default:
+		return float64(heard.Level)
+	}
+}
+
+// estimate turns a report into a load, or a share of marks.
 func (c *Config) estimate(r rsvp.LoadReport) float64 {
-	marked := min(float64(r.Marks)/float64(r.Packets), 1)
+	marked := min(float64(r.Marks)/float64(max(r.Packets, 1)), 1)
 	switch {
 	case c.Admission == ByMarks:
 		return marked
@@ -40,6 +54,6 @@ func overbookingFactor(alpha float64, booked, used units.Rate) float64 {
 }
 
 // adapted is the level corrected for what is booked but unused (Eq. 1).
-func (c *Config) adapted(p *peer) float64 {
-	return c.level(p) * overbookingFactor(c.Overbooking, p.booked, p.report.Rate())
+func (g *Gateway) adapted(now time.Duration, w *way) float64 {
+	return g.level(now, w) * overbookingFactor(g.config.Overbooking, w.booked, w.report.Rate())
 }

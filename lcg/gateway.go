@@ -1,6 +1,7 @@
 // Package lcg is the load control gateway of Karsten and Schmitt (2002). As an
 // egress it counts the marks on each peer's packets and reports them in RSVP.
-// As an ingress it admits flows by those reports, and polices them.
+// As an ingress it admits flows by those reports, and polices them. Where the
+// links fill in gauges, it goes by those, which also tell how much room is left.
 //
 // A Gateway is driven like the engine.Engine inside it: by Receive, Advance and
 // Deadline, from one goroutine at a time. Data packets go through a Datapath.
@@ -29,7 +30,12 @@ type Site struct {
 	Policy   func(engine.Admission) engine.Admission
 	Network  engine.Network
 	Datapath Datapath
-	Rand     *rand.Rand
+	// SendGauge may lose the packet. An owner that sets it must also pass the gauges
+	// that come from the core to ReceiveGauge, and let no others into the core.
+	// Without it the gateway goes by marks alone.
+	SendGauge func(now time.Duration, p GaugePacket)
+	// Rand also numbers the gauges, and so should be hard to predict.
+	Rand *rand.Rand
 }
 
 // Gateway is ingress and egress at once.
@@ -45,6 +51,13 @@ type Gateway struct {
 	ticks      timers.Queue[*peer]
 	takeover   takeover
 	counters   Counters
+
+	bookings  map[rsvp.Flow]*booking
+	timings   map[netip.Addr]timing
+	wayTimers timers.Queue[*way]
+	sendGauge func(time.Duration, GaugePacket)
+	flights   map[uint64]*flight // by their serial numbers
+	passes    int                // over the waiting requests
 }
 
 // Counters tell what a Gateway has done since it started.
@@ -58,7 +71,12 @@ type Counters struct {
 	// and CutOff those that it has stopped as their ingress.
 	Terminated uint64 `json:"terminated"`
 	CutOff     uint64 `json:"cut_off"`
-	Reports    uint64 `json:"reports"`
+	// GaveWay counts the flows that the last resort has ended.
+	GaveWay uint64 `json:"gave_way"`
+	// GaugesIgnored were damaged, or came from no peer.
+	GaugesSent    uint64 `json:"gauges_sent"`
+	GaugesIgnored uint64 `json:"gauges_ignored"`
+	Reports       uint64 `json:"reports"`
 	// ReportsIgnored came from outside the domain or were impossible.
 	ReportsIgnored uint64 `json:"reports_ignored"`
 	// Unwatched flows are missing from the reports for lack of room in a table.
@@ -78,6 +96,7 @@ func New(config Config, site Site) (*Gateway, error) {
 	g := &Gateway{
 		config: config, edge: site.Edge, core: site.Core, network: site.Network, datapath: site.Datapath,
 		peers: map[netip.Addr]*peer{}, blocked: map[rsvp.Flow]bool{}, rand: site.Rand, takeover: takeover{ends: engine.Never},
+		bookings: map[rsvp.Flow]*booking{}, timings: map[netip.Addr]timing{}, sendGauge: site.SendGauge, flights: map[uint64]*flight{},
 	}
 	admission, links := engine.Admission(ingress{g}), map[int]engine.Link{}
 	if site.Policy != nil {
@@ -105,17 +124,8 @@ func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
 	if g.isCore(p.Interface) {
 		from = g.notePeer(now, p, reported)
 	}
-	precongestion, hasPCN := rsvp.Find[rsvp.PCNReport](p.Message)
-	switch {
-	case !reported:
-	case from == nil || !report.Sane() || !precongestion.Sane() || g.config.UsesPCN() && !hasPCN:
-		g.counters.ReportsIgnored++
-	default:
-		g.counters.Reports++
-		from.accept(now, report)
-		if hasPCN {
-			g.acceptPCN(now, from, precongestion)
-		}
+	if reported {
+		g.acceptReports(now, from, p, report)
 	}
 	if from != nil && p.Message.Type == rsvp.PathErr {
 		g.acceptTermination(p.Message)
@@ -131,7 +141,7 @@ func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
 
 // Deadline returns when Advance is next due, or engine.Never.
 func (g *Gateway) Deadline() time.Duration {
-	return min(g.engine.Deadline(), g.ticks.Deadline(), g.takeover.ends)
+	return min(g.engine.Deadline(), g.ticks.Deadline(), g.wayTimers.Deadline(), g.takeover.ends)
 }
 
 // Advance does what is due.
@@ -140,12 +150,15 @@ func (g *Gateway) Advance(now time.Duration) {
 	if now >= g.takeover.ends {
 		g.endTakeover(now)
 	}
-	if g.ticks.Deadline() > now {
-		return
+	if g.ticks.Deadline() <= now {
+		g.reconsider(now)
 	}
-	g.engine.Reconsider(now)
 	for t := g.ticks.Expired(now); t != nil; t = g.ticks.Expired(now) {
 		g.tick(now, t.Value)
+	}
+	for t := g.wayTimers.Expired(now); t != nil; t = g.wayTimers.Expired(now) {
+		g.advanceGauging(now, t.Value)
+		g.advanceSampling(now, t.Value)
 	}
 }
 

@@ -102,7 +102,8 @@ func TestAdmissionByThreshold(t *testing.T) {
 		change       func(*Config)
 		below, above float64
 	}{
-		"average":    {nil, 0.67, 0.70},
+		"no gauge":   {nil, 0.67, 0.70},
+		"average":    {func(c *Config) { c.PathLoad = Average }, 0.67, 0.70},
 		"bottleneck": {func(c *Config) { c.PathLoad = Bottleneck }, 0.42, 0.45},
 		"marks":      {func(c *Config) { c.Admission = ByMarks }, 0.79, 0.81},
 	} {
@@ -249,7 +250,7 @@ func TestLoadMessagesOnlyFillTheGaps(t *testing.T) {
 }
 
 func TestAVanishedPeerLeavesNothing(t *testing.T) {
-	d := newDomain(t, func(c *Config) { c.SurgeGuard = true })
+	d := newDomain(t, func(c *Config) { c.SurgeGuard, c.PathLoad = true, Average })
 	d.call(nil)
 	d.Tamper = func(at int, _ *engine.Packet) bool { return at != 2 }
 	d.Run(5 * time.Minute)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/base/timers"
+	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
@@ -33,13 +34,18 @@ type peer struct {
 	sample                  Sample
 	sampleFrom, observeFrom time.Duration
 
-	// The path to the peer.
-	report       rsvp.LoadReport // the last with any packets in it
-	reported     time.Duration
+	// The paths to the peer.
+	ways         []*way
+	lastAsked    *way
 	reservations int
 	booked       units.Rate
-	surge        surge
 	scaler       scaler
+
+	// takesGauges is what its last report has said, at the time offered.
+	takesGauges bool
+	offered     time.Duration
+	// How often gauges last went to it, and came from it.
+	ownPeriod, peersPeriod time.Duration
 
 	precongestion
 }
@@ -71,34 +77,37 @@ func (g *Gateway) addPeer(now time.Duration, addr netip.Addr) *peer {
 	return p
 }
 
-// accept takes a report. An empty one says that not even signalling gets
-// through, which is no reason to think the path idle.
-func (p *peer) accept(now time.Duration, r rsvp.LoadReport) {
-	if r.Packets > 0 {
-		p.report, p.reported = r, now
+// loadPeriod is the longest that a peer is left without a report. One that takes
+// gauges gets a report for each, and asks for more when it needs them.
+func (g *Gateway) loadPeriod(p *peer) time.Duration {
+	if !g.gauges(p) {
+		return g.config.ReportEvery
 	}
-}
-
-func (g *Gateway) stale(now time.Duration, p *peer) bool {
-	return p.report.Packets == 0 || now-p.reported >= g.config.StaleAfter
+	return 2 * max(g.config.ReportEvery, p.ownPeriod, p.peersPeriod)
 }
 
 func (g *Gateway) tick(now time.Duration, p *peer) {
 	if p.watched == 0 && p.reservations == 0 && len(g.takeover.Booked) == 0 && now-p.lastHeard >= forgetAfter {
+		for _, w := range p.ways {
+			g.stopGauging(w)
+			g.wayTimers.Stop(&w.timer)
+		}
 		delete(g.peers, p.addr)
 		g.datapath.RemovePeer(p.addr)
 		return
 	}
-	p.surge.review(p.reported, p.report.Interval)
+	for _, w := range p.ways {
+		w.review()
+	}
 	g.rescale(now, p)
 	// The RFCs' intervals are each reported, however many Resvs there are.
 	if g.config.UsesPCN() {
 		g.endInterval(now, p)
 	}
-	if now-p.lastSent >= g.config.ReportEvery || g.config.UsesPCN() {
+	if now-p.lastSent >= g.loadPeriod(p) || g.config.UsesPCN() {
 		g.sendLoad(now, p)
 	}
-	g.ticks.Set(&p.tick, p.lastSent+g.config.ReportEvery)
+	g.ticks.Set(&p.tick, min(p.lastSent+g.loadPeriod(p), now+g.config.ReportEvery))
 }
 
 // PeerState is what a Gateway knows of the paths to and from another.
@@ -114,6 +123,13 @@ type PeerState struct {
 	Reservations      int
 	Booked            units.Rate
 	Scale             float64
+	// Gauged says that links on the path fill in gauges. Room is then the largest
+	// request that would be admitted, and Lanes counts the equal-cost paths.
+	Gauged bool
+	Room   rsvp.Room
+	Lanes  int
+	// Unanswered says that the peer takes gauges, but that none comes back.
+	Unanswered bool
 
 	// Observed is what this gateway would now report about the path from the peer.
 	Observed rsvp.LoadReport
@@ -125,13 +141,17 @@ type PeerState struct {
 func (g *Gateway) Peers(now time.Duration) []PeerState {
 	states := make([]PeerState, 0, len(g.peers))
 	for _, p := range g.peers {
+		w := g.mainWay(now, p)
 		s := PeerState{
-			Addr: p.addr, Report: p.report, Stale: g.stale(now, p),
+			Addr: p.addr, Report: w.report, Stale: g.stale(now, w), Gauged: w.read(), Unanswered: w.unanswered(now),
 			Reservations: p.reservations, Booked: p.booked, Scale: p.scaler.scale, Observed: g.observed(now, p), Level: g.sample(now, p).Level,
 		}
-		if p.report.Packets > 0 {
-			s.ReportAge = now - p.reported
-			s.Estimate, s.Adapted = g.config.level(p), g.config.adapted(p)
+		if w.report.Packets > 0 {
+			s.ReportAge = now - w.reported
+			s.Estimate, s.Adapted = g.level(now, w), g.adapted(now, w)
+		}
+		if s.Gauged {
+			s.Room, s.Lanes = g.describeRoom(g.room(w, gauge.Claim{})), len(w.lanes)
 		}
 		states = append(states, s)
 	}

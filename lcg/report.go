@@ -6,9 +6,11 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
 )
 
 // notePeer notes a packet from the core, and returns the peer that sent it, if any.
@@ -29,19 +31,48 @@ func (g *Gateway) notePeer(now time.Duration, packet engine.Packet, reported boo
 	if (path || p.watched == 0 || p.hops == 0) && m.SendTTL >= packet.TTL {
 		p.hops = m.SendTTL - packet.TTL
 	}
-	// One packet stands for all that are read at the same instant.
-	if packet.ECN.Capable() && g.config.Controls(packet.DSCP) && now >= p.observeFrom {
-		p.observeFrom = now + 1
-		g.datapath.Observe(now, addr, packet.Size, packet.ECN)
+	if packet.ECN.Capable() && g.config.Controls(packet.DSCP) {
+		g.observe(now, p, packet.Size, packet.ECN)
 	}
 	return p
 }
 
+// observe counts a packet of signalling. One stands for all that are read at the same instant.
+func (g *Gateway) observe(now time.Duration, p *peer, size units.Size, c ecn.Codepoint) {
+	if now >= p.observeFrom {
+		p.observeFrom = now + 1
+		g.datapath.Observe(now, p.addr, size, c)
+	}
+}
+
+// acceptReports takes those in a message from a peer, which may be nil.
+func (g *Gateway) acceptReports(now time.Duration, from *peer, packet engine.Packet, report rsvp.LoadReport) {
+	precongestion, hasPCN := rsvp.Find[rsvp.PCNReport](packet.Message)
+	var w *way
+	if from != nil && report.Sane() && precongestion.Sane() && (hasPCN || !g.config.UsesPCN()) {
+		w = from.way(packet.Dst)
+	}
+	if w == nil {
+		g.counters.ReportsIgnored++
+		return
+	}
+	g.counters.Reports++
+	w.accept(now, report)
+	if hasPCN && w == g.mainWay(now, from) {
+		g.acceptPCN(now, from, precongestion)
+	}
+	g.acceptGauge(now, from, packet.Message)
+	if w.read() {
+		w.compareMarks(now, report)
+	}
+}
+
 // followPath keeps the data path told which peer each flow comes from.
-func (g *Gateway) followPath(_ time.Duration, e engine.Event) {
+func (g *Gateway) followPath(now time.Duration, e engine.Event) {
 	if e.Kind != engine.PathChanged && e.Kind != engine.PathRemoved {
 		return
 	}
+	g.timePath(now, e)
 	delete(g.takeover.Watched, e.Flow)
 	if p := g.peers[g.datapath.Unwatch(e.Flow)]; p != nil {
 		p.watched--
@@ -79,7 +110,7 @@ func (g *Gateway) observed(now time.Duration, p *peer) rsvp.LoadReport {
 	}
 }
 
-func (g *Gateway) sendLoad(now time.Duration, p *peer) {
+func (g *Gateway) sendLoad(now time.Duration, p *peer, reading ...rsvp.Object) {
 	p.lastSent = now
 	route, ok := g.network.Route(p.addr)
 	if !ok {
@@ -87,7 +118,7 @@ func (g *Gateway) sendLoad(now time.Duration, p *peer) {
 	}
 	egress{g}.Send(now, engine.Packet{
 		Src: route.Source, Dst: p.addr, TTL: engine.InitialTTL, Interface: route.Interface,
-		Message: &rsvp.Message{Type: rsvp.Load, SendTTL: engine.InitialTTL, Objects: []rsvp.Object{rsvp.Hop{Addr: route.Source}}},
+		Message: &rsvp.Message{Type: rsvp.Load, SendTTL: engine.InitialTTL, Objects: append([]rsvp.Object{rsvp.Hop{Addr: route.Source}}, reading...)},
 	})
 }
 
@@ -112,6 +143,9 @@ func (g egress) Send(now time.Duration, packet engine.Packet) {
 			packet.DSCP = *g.config.DSCP
 		}
 		if p := g.peers[packet.Dst]; p != nil && (m.Type == rsvp.Resv || m.Type == rsvp.Load) {
+			if g.usesGauges() && !slices.ContainsFunc(m.Objects, isReport) {
+				m.Objects = insertBeforeStyle(m.Objects, gauge.Report{Enterprise: g.config.Enterprise}.Object())
+			}
 			m.Objects = insertBeforeStyle(m.Objects, g.observed(now, p))
 			p.lastSent = now
 			if g.config.UsesPCN() {
@@ -123,6 +157,8 @@ func (g egress) Send(now time.Duration, packet engine.Packet) {
 	}
 	g.network.Send(now, packet)
 }
+
+func isReport(o rsvp.Object) bool { return o.Kind().Class == rsvp.ClassLoadReport }
 
 // insertBeforeStyle keeps STYLE and the flow descriptors last (RFC 2205 §3.1.4).
 func insertBeforeStyle(objects []rsvp.Object, o rsvp.Object) []rsvp.Object {

@@ -16,22 +16,22 @@ type scaler struct {
 
 // rescale follows the latest report. Without one, flows get only what they have booked.
 func (g *Gateway) rescale(now time.Duration, p *peer) {
-	c, s := &g.config, &p.scaler
+	c, s, w := &g.config, &p.scaler, g.mainWay(now, p)
 	target := c.Threshold - c.Margin
 	switch {
-	case c.Scaling == NoScaling || g.stale(now, p) || p.reservations == 0:
+	case c.Scaling == NoScaling || g.marksAreStale(now, w) || p.reservations == 0:
 		s.scale = 1
-	case p.reported == s.at:
+	case w.reported == s.at:
 	case c.Scaling == PaperScaling:
-		s.scale = atbr.PaperScale(target, c.level(p))
+		s.scale = atbr.PaperScale(target, g.level(now, w))
 	default:
-		excess, delay := g.sample(now, p).Excess, max(p.report.Interval, c.ReportEvery)
+		excess, delay := g.sample(now, p).Excess, max(w.report.Interval, c.ReportEvery)
 		s.scale = atbr.SteadyScale(s.scale, atbr.Feedback{
-			Target: target, Load: c.level(p), Gain: min(float64(p.reported-s.at)/float64(delay), 1) / 4,
-			Limited: excess > s.excess, Used: float64(p.report.Rate()) / float64(max(p.booked, 1)),
+			Target: target, Load: g.level(now, w), Gain: min(float64(w.reported-s.at)/float64(delay), 1) / 4,
+			Limited: excess > s.excess, Used: float64(w.report.Rate()) / float64(max(w.booked, 1)),
 		})
 		s.excess = excess
 	}
-	s.scale, s.at = min(s.scale, c.MaxScale), p.reported
+	s.scale, s.at = min(s.scale, c.MaxScale), w.reported
 	g.datapath.Tune(p.addr, Tuning{Scale: s.scale, Gain: g.gain(now, p)})
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -28,7 +29,7 @@ const (
 // rests on few marks, and now and then they are too few by far.
 const headroomShare = 0.75
 
-// surge tracks the flows to one peer that have started or ended too lately to
+// surge tracks the flows on one way that have started or ended too lately to
 // show fully in its reports. Without it, every request of a burst is judged by
 // the same old load.
 type surge struct {
@@ -52,7 +53,10 @@ func (s *surge) add(now time.Duration, flows int, rate units.Rate) {
 
 // review works out how much of each step shows in a report. Reports can come
 // with every Resv, so it skips those that would change little.
-func (s *surge) review(reported, window time.Duration) {
+func (w *way) review() {
+	s, window := &w.surge, w.report.Interval
+	// A report shows what was admitted a round trip before it came. A short one is within the margins.
+	reported := w.reported - max(w.roundTrip-window/10, 0)
 	if reported-s.reviewed <= window/50 {
 		return
 	}
@@ -79,25 +83,28 @@ func unseen(age float64) float64 {
 // hasRoom reports whether the path would stay under the threshold if all its
 // traffic grew as much as this gateway's is about to. That needs no knowledge
 // of link rates, and holds however many ingresses share the bottleneck.
-func (c *Config) hasRoom(p *peer, more units.Rate) bool {
-	s := &p.surge
-	s.review(p.reported, p.report.Interval)
+func (c *Config) hasRoom(w *way, report rsvp.LoadReport, more units.Rate) bool {
+	w.review()
+	s := &w.surge
 	coming := s.unseenRate + float64(more)
-	headroom := 1 - c.level(p)/c.Limit()
+	headroom := 1 - c.levelOf(w, report)/c.Limit()
 	// With nothing unseen, the paper's own test has judged this request.
 	if s.unseenRate < float64(more)/2 && s.unseenFlows < 0.5 || s.unseenFlows+1 <= freeFlows*headroom && coming <= float64(freeRate)*headroom {
 		return true
 	}
 	// The traffic that the report is about: neither bookings that are not used,
 	// nor what has reached the egress's window but not yet the marks.
-	used := float64(p.report.Rate())
-	seen := max(min(float64(p.booked)-s.unseenRate, used), used-max(s.unseenRate, 0))
+	used := float64(report.Rate())
+	seen := max(min(float64(w.booked)-s.unseenRate, used), used-max(s.unseenRate, 0))
 	if c.Admission != ByLoad {
 		return coming <= seen*blindGrowth
 	}
-	// Few marks, or none, may be luck, and a waiting request tries its luck with
-	// every report. This is about the upper 97.5% limit of a Poisson count.
-	cautious := p.report
-	cautious.Marks += 3 + uint32(2*math.Sqrt(float64(cautious.Marks)))
-	return coming <= seen*mostGrowth && c.estimate(cautious)*(1+coming/seen/headroomShare) <= c.Threshold
+	// A waiting request tries its luck with every report.
+	return coming <= seen*mostGrowth && c.estimate(cautious(report))*(1+coming/seen/headroomShare) <= c.Threshold
+}
+
+// cautious allows for few marks, or none, being luck. It gives about the upper 97.5% limit of a Poisson count.
+func cautious(r rsvp.LoadReport) rsvp.LoadReport {
+	r.Marks += 3 + uint32(2*math.Sqrt(float64(r.Marks)))
+	return r
 }

@@ -65,22 +65,22 @@ func (l *Legacy) Install(now time.Duration, d Datapath) {
 // takeover is the part of a Legacy that has not been claimed yet.
 type takeover struct {
 	Legacy
-	// counted has the bookings that still count towards their peer's.
-	counted map[*Booking]bool
+	// counted has the bookings that still count towards their way's.
+	counted map[*Booking]*way
 	ends    time.Duration
 }
 
 // Inherit takes over a legacy that has been installed in the gateway's data
 // path. It must be the first call after New.
 func (g *Gateway) Inherit(now time.Duration, l *Legacy) {
-	g.takeover = takeover{*l, map[*Booking]bool{}, now + engine.Lifetime(g.config.Refresh)}
+	g.takeover = takeover{*l, map[*Booking]*way{}, now + engine.Lifetime(g.config.Refresh)}
 	for addr := range l.peers() {
 		g.addPeer(now, addr)
 	}
-	for _, b := range l.Booked {
-		if !g.takeover.counted[b] {
-			g.takeover.counted[b] = true
-			g.peers[b.Peer].book(b.Spec.Rate, +1)
+	for flow, b := range l.Booked {
+		if w := g.wayOf(g.peers[b.Peer], flow); w != nil && g.takeover.counted[b] == nil {
+			g.takeover.counted[b] = w
+			w.count(b.Spec.Rate, +1)
 		}
 	}
 	for _, addr := range l.Watched {
@@ -117,12 +117,12 @@ func (t *takeover) covers(want engine.Reservation) bool {
 	})
 }
 
-// claim takes flows out of the take-over.
-func (g *Gateway) claim(flows []rsvp.Flow) {
+// claimInherited takes flows out of the take-over.
+func (g *Gateway) claimInherited(flows []rsvp.Flow) {
 	for _, flow := range flows {
-		if b := g.takeover.Booked[flow]; g.takeover.counted[b] {
+		if b := g.takeover.Booked[flow]; g.takeover.counted[b] != nil {
+			g.takeover.counted[b].count(b.Spec.Rate, -1)
 			delete(g.takeover.counted, b)
-			g.peers[b.Peer].book(b.Spec.Rate, -1)
 		}
 		delete(g.takeover.Booked, flow)
 	}
@@ -132,7 +132,7 @@ func (g *Gateway) claim(flows []rsvp.Flow) {
 func (g *Gateway) endTakeover(now time.Duration) {
 	unclaimed := slices.Collect(maps.Keys(g.takeover.Booked))
 	g.datapath.Unpolice(unclaimed)
-	g.claim(unclaimed)
+	g.claimInherited(unclaimed)
 	for _, flow := range slices.Concat(slices.Collect(maps.Keys(g.takeover.Watched)), slices.Collect(maps.Keys(g.takeover.Blocked))) {
 		if _, known := g.engine.Flow(flow); !known {
 			g.followPath(now, engine.Event{Kind: engine.PathRemoved, Flow: flow})

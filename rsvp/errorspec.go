@@ -10,6 +10,9 @@ type ErrorSpec struct {
 	Node  netip.Addr
 	Flags uint8
 	Fault Fault
+	// Room is zero unless the node has said it. It travels as an object of its own,
+	// which package engine sends and joins to the ErrorSpec again.
+	Room Room
 }
 
 // InPlace is the ErrorSpec flag for a refused change that has left the earlier
@@ -27,10 +30,16 @@ func parseErrorSpec(addr netip.Addr, b []byte) (Object, bool) {
 	if len(b) != 4 {
 		return nil, false
 	}
-	return ErrorSpec{addr, b[0], Fault{Code(b[1]), be.Uint16(b[2:])}}, true
+	return ErrorSpec{Node: addr, Flags: b[0], Fault: Fault{Code(b[1]), be.Uint16(b[2:])}}, true
 }
 
-func (e ErrorSpec) Error() string { return fmt.Sprintf("%v (at %v)", e.Fault, e.Node) }
+func (e ErrorSpec) Error() string {
+	text := fmt.Sprintf("%v (at %v)", e.Fault, e.Node)
+	if e.Room.Link.IsValid() {
+		text += "; " + e.Room.String()
+	}
+	return text
+}
 
 // Passing reports whether the error is only that path state is missing, which the
 // next refresh brings back.
@@ -94,6 +103,7 @@ var (
 	ErrNoLoadReport       = Fault{CodeAdmission, organisation | 1}
 	ErrSurge              = Fault{CodeAdmission, organisation | 2}
 	ErrTableFull          = Fault{CodeAdmission, organisation | 3}
+	ErrBurst              = Fault{CodeAdmission, organisation | 4}
 	ErrNotAllowed         = Fault{CodePolicy, 3}
 	ErrOverQuota          = Fault{CodePolicy, 4}
 	ErrTerminated         = Fault{CodePreempted, organisation | 1}
@@ -109,6 +119,7 @@ var faultTexts = map[Fault]string{
 	ErrNoLoadReport:       "no recent load report for the path",
 	ErrSurge:              "too many new flows at once",
 	ErrTableFull:          "no room for more flows",
+	ErrBurst:              "the bucket is deeper than a buffer on the path",
 	ErrNotAllowed:         "these hosts may not reserve",
 	ErrOverQuota:          "more than these hosts may reserve",
 	ErrTerminated:         "terminated, because the path is overloaded",

@@ -23,8 +23,8 @@ func (k Kind) String() string { return fmt.Sprintf("%v (C-Type %d)", k.Class, k.
 // Class is an object class.
 type Class uint8
 
-// The classes of RFC 2205 Appendix A, 2961 and 2747, and LOAD_REPORT from the
-// vendor-private range of RFC 3936 §2.2.
+// The classes of RFC 2205 Appendix A, 2961 and 2747, and LOAD_REPORT and ROOM
+// from the vendor-private ranges of RFC 3936 §2.2.
 const (
 	ClassNull           Class = 0
 	ClassSession        Class = 1
@@ -46,6 +46,7 @@ const (
 	ClassMessageList    Class = 25
 	ClassChallenge      Class = 64
 	ClassLoadReport     Class = 188
+	ClassRoom           Class = 252
 )
 
 var classNames = map[Class]string{
@@ -53,7 +54,7 @@ var classNames = map[Class]string{
 	ClassTimeValues: "TIME_VALUES", ClassErrorSpec: "ERROR_SPEC", ClassScope: "SCOPE", ClassStyle: "STYLE",
 	ClassFlowspec: "FLOWSPEC", ClassFilterSpec: "FILTER_SPEC", ClassSenderTemplate: "SENDER_TEMPLATE",
 	ClassSenderTspec: "SENDER_TSPEC", ClassAdspec: "ADSPEC", ClassPolicyData: "POLICY_DATA",
-	ClassResvConfirm: "RESV_CONFIRM", ClassLoadReport: "LOAD_REPORT", ClassChallenge: "CHALLENGE",
+	ClassResvConfirm: "RESV_CONFIRM", ClassLoadReport: "LOAD_REPORT", ClassRoom: "ROOM", ClassChallenge: "CHALLENGE",
 	ClassMessageID: "MESSAGE_ID", ClassMessageAck: "MESSAGE_ID_ACK", ClassMessageList: "MESSAGE_ID_LIST",
 }
 
@@ -112,6 +113,8 @@ func parseObject(kind Kind, body []byte) (Object, bool) {
 		object, understood = parseLoadReport(body)
 	case Kind{ClassLoadReport, 2}:
 		object, understood = parsePCNReport(body)
+	case Room{}.Kind():
+		object, understood = parseRoom(body)
 	default:
 		if parse := addressed[kind.Class]; parse != nil && (kind.CType == cTypeIPv4 || kind.CType == cTypeIPv6) {
 			addr, rest, ok := cutAddr(body, kind.CType == cTypeIPv6)

@@ -49,6 +49,7 @@ type daemon struct {
 	policy  *policy.Gate
 	gateway *lcg.Gateway
 	marks   chan datapath.Mark
+	gauges  chan lcg.GaugePacket
 	router  *intserv.Router
 }
 
@@ -161,8 +162,8 @@ func (d *daemon) serve(ctx context.Context, reloads <-chan os.Signal, reload fun
 	if d.driver != nil {
 		group.Go(func() error { return d.driver.Run(ctx) })
 	}
-	if d.marks != nil {
-		group.Go(func() error { d.relayMarks(ctx); return nil })
+	if d.gateway != nil {
+		group.Go(func() error { d.relayNews(ctx); return nil })
 	}
 	if d.scrapes != nil {
 		group.Go(func() error { return metrics.Serve(ctx, d.scrapes, d.status) })
@@ -177,13 +178,16 @@ func (d *daemon) serve(ctx context.Context, reloads <-chan os.Signal, reload fun
 	return err
 }
 
-func (d *daemon) relayMarks(ctx context.Context) {
+// relayNews brings the gateway what its data path has taken from the packets.
+func (d *daemon) relayNews(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case m := <-d.marks:
 			d.driver.Do(func(now time.Duration) { d.gateway.Marked(now, m.Flow, m.Size) })
+		case g := <-d.gauges:
+			d.driver.Do(func(now time.Duration) { d.gateway.ReceiveGauge(now, g) })
 		}
 	}
 }

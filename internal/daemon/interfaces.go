@@ -2,10 +2,12 @@ package daemon
 
 import (
 	"net"
+	"net/netip"
 	"slices"
 	"strings"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/gauge"
 )
 
 // interfaces finds the interfaces that a key of the file names.
@@ -37,4 +39,17 @@ func indexes(interfaces []net.Interface) (all []int) {
 		all = append(all, iface.Index)
 	}
 	return all
+}
+
+// placeOf names a link by its interface's address: the first of IPv4, or else of IPv6, link-local last.
+func placeOf(iface net.Interface) gauge.Place {
+	var best netip.Addr
+	addrs, _ := iface.Addrs() // a link with none is still told apart
+	for _, a := range addrs {
+		prefix, _ := netip.ParsePrefix(a.String())
+		if addr := prefix.Addr(); !best.IsValid() || addr.IsGlobalUnicast() && (!best.IsGlobalUnicast() || addr.Is4() && best.Is6()) {
+			best = addr
+		}
+	}
+	return gauge.PlaceOf(best, iface.Index)
 }

@@ -3,6 +3,7 @@ package daemon
 import (
 	"cmp"
 	"context"
+	cryptorand "crypto/rand"
 	"maps"
 	"math/rand/v2"
 	"net"
@@ -59,18 +60,19 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 	if c.Control.Termination.ByMarks() {
 		d.marks = make(chan datapath.Mark, 1<<14)
 	}
+	d.gauges = make(chan lcg.GaugePacket, 1<<10)
 	if d.inherited == nil {
 		d.inherited, err = findInherited()
 		if err != nil {
 			d.log.Warn("the last gateway's flows must be admitted again", "cause", err)
 		}
 	}
-	if err := d.openDatapath(c.Links, datapath.Plan{Edge: edge, Core: core, Control: c.Control, Inherited: d.inherited, DSCP: c.Control.DSCP, Marks: d.marks}); err != nil {
+	if err := d.openDatapath(c.Links, datapath.Plan{Edge: edge, Core: core, Control: c.Control, Inherited: d.inherited, DSCP: c.Control.DSCP, Marks: d.marks, Gauges: d.gauges}); err != nil {
 		return err
 	}
 	site := lcg.Site{
 		Edge: indexes(edge), Core: indexes(core), Links: map[int]engine.Link{}, Network: d.conn, Datapath: d.path.Gateway(), Rand: newRand(),
-		Policy: d.policyBefore,
+		Policy: d.policyBefore, SendGauge: d.conn.SendGauge,
 	}
 	for _, iface := range slices.Concat(edge, core) {
 		site.Links[iface.Index] = engine.Link{MTU: units.Size(iface.MTU), Rate: cmp.Or(c.Links[iface.Name], &config.Link{}).Rate}
@@ -128,7 +130,12 @@ func (d *daemon) policyBefore(next engine.Admission) engine.Admission {
 	return d.policy
 }
 
-func newRand() *rand.Rand { return rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())) }
+// newRand returns numbers that nobody can predict, as a gauge's must be.
+func newRand() *rand.Rand {
+	var seed [32]byte
+	_, _ = cryptorand.Read(seed[:]) // it never fails
+	return rand.New(rand.NewChaCha8(seed))
+}
 
 func (d *daemon) planned() (links []datapath.Link) {
 	for _, l := range d.links {
@@ -148,7 +155,7 @@ func (d *daemon) openDatapath(links config.Links, plan datapath.Plan) error {
 		if err != nil {
 			return err
 		}
-		d.links = append(d.links, link{datapath.Link{Interface: iface, Link: l.Shape(), Marker: marker, Replace: d.common.ReplaceQdisc}, l.Scheme()})
+		d.links = append(d.links, link{datapath.Link{Interface: iface, Link: l.Shape(), Marker: marker, Place: placeOf(iface), Replace: d.common.ReplaceQdisc}, l.Scheme()})
 	}
 	plan.Links, plan.Log = d.planned(), d.log
 	path, chosen, err := openDatapath(d.common.Datapath, plan)

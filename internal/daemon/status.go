@@ -7,6 +7,7 @@ import (
 
 	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
@@ -62,10 +63,17 @@ func (d *daemon) peers(now time.Duration) []control.Peer {
 		peers = append(peers, control.Peer{
 			Addr: p.Addr, Stale: p.Stale, Load: p.Estimate, AdaptedLoad: p.Adapted,
 			Reservations: p.Reservations, BookedBps: int64(p.Booked), Scale: p.Scale, ReportAge: p.ReportAge, LevelFrom: p.Level,
-			To: reportOf(p.Report), From: reportOf(p.Observed),
+			To: reportOf(p.Report), From: reportOf(p.Observed), Room: roomOf(p), GaugesUnanswered: p.Unanswered,
 		})
 	}
 	return peers
+}
+
+func roomOf(p lcg.PeerState) *control.Room {
+	if !p.Gauged {
+		return nil
+	}
+	return &control.Room{RateBps: int64(p.Room.Rate), DepthBytes: int64(p.Room.Depth), Link: p.Room.Link, Paths: p.Lanes}
 }
 
 func reportOf(r rsvp.LoadReport) control.Report {

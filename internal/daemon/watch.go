@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/internal/gauge"
 )
 
 var errReplaced = errors.New("an interface has been made anew")
@@ -70,15 +72,28 @@ func (d *daemon) logChanges(before, now control.Status) {
 			d.log.Warn("dropped RSVP that was malformed, too fast or not authentic", "messages", dropped)
 		}
 	}
-	fresh := map[netip.Addr]bool{}
+	if now.Gateway != nil && before.Gateway != nil && now.Gateway.GaveWay > before.Gateway.GaveWay {
+		d.log.Warn("a link was overloaded, so the newest flows have been ended", "flows", now.Gateway.GaveWay-before.Gateway.GaveWay)
+	}
+	known := map[netip.Addr]control.Peer{}
 	for _, p := range before.Peers {
-		fresh[p.Addr] = !p.Stale
+		known[p.Addr] = p
 	}
 	for _, p := range now.Peers {
-		if p.Stale && fresh[p.Addr] {
-			d.log.Warn("a peer's reports have stopped; it gets no new flows", "peer", p.Addr)
-		} else if !p.Stale && !fresh[p.Addr] {
-			d.log.Info("a peer is reporting", "peer", p.Addr)
-		}
+		was, wasKnown := known[p.Addr]
+		d.logPeer(p, wasKnown && !was.Stale, was.GaugesUnanswered)
+	}
+}
+
+func (d *daemon) logPeer(p control.Peer, wasFresh, wasUnanswered bool) {
+	switch {
+	case p.Stale && wasFresh:
+		d.log.Warn("a peer's reports have stopped; it gets no new flows", "peer", p.Addr)
+	case !p.Stale && !wasFresh:
+		d.log.Info("a peer is reporting", "peer", p.Addr)
+	}
+	if p.GaugesUnanswered && !p.Stale && !wasUnanswered {
+		d.log.Warn("no gauge comes back from a peer, so requests are judged by marks and not by their size", "peer", p.Addr,
+			"fix", fmt.Sprintf("let UDP to port %d through the core, with its ECN bits", gauge.Port))
 	}
 }

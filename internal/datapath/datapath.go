@@ -9,6 +9,7 @@ import (
 
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
@@ -27,7 +28,9 @@ type Plan struct {
 	DSCP *uint8
 	// Marks, if set, is told of the watched flows' packets with CE, as far as it has room.
 	Marks chan<- Mark
-	Log   *slog.Logger
+	// Gauges, if set, is given those that come from the core, as far as it has room.
+	Gauges chan<- lcg.GaugePacket
+	Log    *slog.Logger
 }
 
 // Mark is news of one packet.
@@ -41,6 +44,8 @@ type Link struct {
 	Interface net.Interface
 	aqm.Link
 	Marker aqm.Marker
+	// Place is what the link calls itself in gauges.
+	Place gauge.Place
 	// Replace allows the removal of somebody else's qdisc.
 	Replace bool
 }

@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"bytes"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -9,6 +10,7 @@ import (
 	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
@@ -20,7 +22,8 @@ type Verdict uint8
 // The verdicts.
 const (
 	Unchanged Verdict = iota
-	Rewritten
+	Rewritten         // in its ECN field
+	Filled            // a gauge, whose payload has changed too
 	Dropped
 )
 
@@ -35,19 +38,22 @@ type Forwarder struct {
 	table  *lcg.Table
 	shaped []int // the interface of each queue
 	queues []*fifo.Queue
+	places []gauge.Place
 	dscp   *uint8
 	marks  chan<- Mark
+	gauges chan<- lcg.GaugePacket
 }
 
 // NewForwarder returns a forwarder with empty tables and queues.
 func NewForwarder(plan Plan, rng *rand.Rand) *Forwarder {
-	f := &Forwarder{table: lcg.NewTable(plan.Control), dscp: plan.DSCP, marks: plan.Marks}
+	f := &Forwarder{table: lcg.NewTable(plan.Control), dscp: plan.DSCP, marks: plan.Marks, gauges: plan.Gauges}
 	plan.Inherited.Install(clock.Now(), f.table)
 	for _, iface := range plan.Core {
 		f.core = append(f.core, iface.Index)
 	}
 	for _, l := range plan.Links {
 		f.shaped, f.queues = append(f.shaped, l.Interface.Index), append(f.queues, fifo.New(l.Link, l.Marker, rng))
+		f.places = append(f.places, l.Place)
 	}
 	return f
 }
@@ -60,33 +66,50 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 		return Dropped
 	}
 	p := lcg.Packet{Flow: rsvp.Flow{Src: h.Src, Dst: h.Dst, Protocol: h.Protocol}, Size: units.Size(len(data)), DSCP: h.DSCP, ECN: h.ECN}
-	if slices.Contains(f.core, in) && f.table.Leave(now, &p) {
-		select {
-		case f.marks <- Mark{p.Flow, p.Size}:
-		default:
+	controlled := f.dscp == nil || *f.dscp == p.DSCP
+	isGauge := controlled && gauge.Is(&h)
+	if slices.Contains(f.core, in) {
+		if isGauge {
+			offer(f.gauges, lcg.GaugePacket{Src: h.Src, Dst: h.Dst, DSCP: h.DSCP, ECN: h.ECN, Size: p.Size, Payload: bytes.Clone(gauge.PayloadOf(&h))})
+			return Dropped
+		}
+		if f.table.Leave(now, &p) {
+			offer(f.marks, Mark{p.Flow, p.Size})
 		}
 	}
-	ownRSVP := in == Local && h.Protocol == iphdr.RSVP
-	if slices.Contains(f.core, out) && !ownRSVP && !f.table.Enter(now, &p) {
+	// Links believe what a gauge says, so no host may send one.
+	own := in == Local && (h.Protocol == iphdr.RSVP || isGauge)
+	if slices.Contains(f.core, out) && !own && (isGauge || !f.table.Enter(now, &p)) {
 		return Dropped
 	}
-	if i := slices.Index(f.shaped, out); i >= 0 {
-		// Neighbour discovery and BFD, sent with TTL 255, keep the link itself
-		// alive. Like ARP they go unjudged (§5 of the paper).
-		if in == Local && h.TTL == 255 {
-			f.queues[i].Skip(now, p.Size)
-		} else {
-			_, p.ECN, ok = f.queues[i].Offer(now, p.Size, p.ECN, f.dscp == nil || *f.dscp == p.DSCP)
+	verdict := Unchanged
+	switch i := slices.Index(f.shaped, out); {
+	case i < 0:
+	case in == Local && h.TTL == 255:
+		// Neighbour discovery and BFD keep the link itself alive. Like ARP they go unjudged (§5 of the paper).
+		f.queues[i].Skip(now, p.Size)
+	default:
+		if isGauge && p.ECN.Capable() && f.queues[i].Fill(now, gauge.PayloadOf(&h), f.places[i]) {
+			verdict = Filled
 		}
+		_, p.ECN, ok = f.queues[i].Offer(now, p.Size, p.ECN, controlled)
 		if !ok {
 			return Dropped
 		}
 	}
-	if p.ECN == h.ECN {
-		return Unchanged
+	if p.ECN != h.ECN {
+		iphdr.SetECN(data, p.ECN)
+		verdict = max(verdict, Rewritten)
 	}
-	iphdr.SetECN(data, p.ECN)
-	return Rewritten
+	return verdict
+}
+
+// offer never waits, and loses what the channel has no room for.
+func offer[T any](to chan<- T, news T) {
+	select {
+	case to <- news:
+	default:
+	}
 }
 
 // Correct gives link i's shadow queue the kernel's backlog.

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/transport/integrity"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
@@ -136,7 +137,7 @@ func (c *Conn) Route(dst netip.Addr) (engine.Route, bool) { return c.routes.get(
 func (c *Conn) Send(now time.Duration, p engine.Packet) {
 	var err error
 	alert := p.Message.Type.RouterAlert() || p.Relayed
-	c.out = appendIPHeader(c.out[:0], &p, alert)
+	c.out = appendIPHeader(c.out[:0], &p, iphdr.RSVP, alert)
 	start := len(c.out)
 	switch {
 	case p.Relayed && p.Raw != nil:

@@ -53,17 +53,17 @@ var (
 	alert6 = []byte{iphdr.RSVP, 0, 5, 2, 0, 1, 1, 0}
 )
 
-func appendIPHeader(b []byte, p *engine.Packet, alert bool) []byte {
+func appendIPHeader(b []byte, p *engine.Packet, protocol uint8, alert bool) []byte {
 	class, src, dst := p.DSCP<<2|uint8(p.ECN), p.Src.As16(), p.Dst.As16()
 	if p.Dst.Is4() {
-		b = append(append(append(b, 0x45, class, 0, 0, 0, 0, 0, 0, p.TTL, iphdr.RSVP, 0, 0), src[12:]...), dst[12:]...)
+		b = append(append(append(b, 0x45, class, 0, 0, 0, 0, 0, 0, p.TTL, protocol, 0, 0), src[12:]...), dst[12:]...)
 		if alert {
 			b = append(b, alert4...)
 			b[0] = 0x46
 		}
 		return b
 	}
-	b = append(append(append(b, 0x60|class>>4, class<<4, 0, 0, 0, 0, iphdr.RSVP, p.TTL), src[:]...), dst[:]...)
+	b = append(append(append(b, 0x60|class>>4, class<<4, 0, 0, 0, 0, protocol, p.TTL), src[:]...), dst[:]...)
 	if alert {
 		b = append(b, alert6...)
 		b[6] = 0

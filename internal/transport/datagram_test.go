@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"testing"
 
+	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
 
@@ -18,7 +19,7 @@ func TestSeizedPacketsWithoutRouterAlertGoOn(t *testing.T) {
 		"for this node": {own, false, false, 9, 0}, "with the alert": {far, true, false, 9, 0},
 		"passing": {far, false, true, 9, 8}, "at its end": {far, false, true, 1, 0},
 	} {
-		packet := finishIPHeader(appendIPHeader(nil, &engine.Packet{Src: own, Dst: c.dst, TTL: c.ttl}, c.alert))
+		packet := finishIPHeader(appendIPHeader(nil, &engine.Packet{Src: own, Dst: c.dst, TTL: c.ttl}, iphdr.RSVP, c.alert))
 		d := fromIP(packet, 1)
 		d.seized = packet
 		next, passes := d.passing(route)

@@ -15,6 +15,7 @@ const maxCached = 1 << 16
 type routeCache struct {
 	kernel  *routeTable
 	answers map[netip.Addr]answer
+	equal   map[netip.Addr][]netip.Addr
 	names   map[int]string
 	served  []net.Interface
 }
@@ -26,11 +27,12 @@ type answer struct {
 
 func newRouteCache(served []net.Interface) (*routeCache, error) {
 	kernel, err := openRouteTable()
-	return &routeCache{kernel: kernel, answers: map[netip.Addr]answer{}, names: map[int]string{}, served: served}, err
+	return &routeCache{kernel: kernel, answers: map[netip.Addr]answer{}, equal: map[netip.Addr][]netip.Addr{}, names: map[int]string{}, served: served}, err
 }
 
 func (c *routeCache) empty() {
 	clear(c.answers)
+	clear(c.equal)
 	clear(c.names)
 }
 
@@ -45,6 +47,19 @@ func (c *routeCache) get(dst netip.Addr) (engine.Route, bool) {
 		c.answers[dst] = a
 	}
 	return a.route, a.found
+}
+
+// nextHops returns those towards an address, if there are several of equal cost.
+func (c *routeCache) nextHops(dst netip.Addr) []netip.Addr {
+	hops, known := c.equal[dst]
+	if !known {
+		if len(c.equal) >= maxCached {
+			c.empty()
+		}
+		hops = c.kernel.nextHops(dst)
+		c.equal[dst] = hops
+	}
+	return hops
 }
 
 func (c *routeCache) madeAnew(index int) bool {

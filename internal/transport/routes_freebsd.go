@@ -109,5 +109,6 @@ func isOwn(addr netip.Addr) bool {
 	})
 }
 
-func (*routeTable) routers() []netip.Addr { return nil }
-func (t *routeTable) close() error        { return errors.Join(t.conn.Close(), t.news.Close()) }
+func (*routeTable) nextHops(netip.Addr) []netip.Addr { return nil }
+func (*routeTable) routers() []netip.Addr            { return nil }
+func (t *routeTable) close() error                   { return errors.Join(t.conn.Close(), t.news.Close()) }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/jsimonetti/rtnetlink/v2"
@@ -43,16 +44,35 @@ func (t *routeTable) awaitChange() error {
 
 func (t *routeTable) interrupt() error { return t.news.SetReadDeadline(time.Now()) }
 
-func (t *routeTable) lookUp(dst netip.Addr) (engine.Route, bool) {
-	question := &rtnetlink.RouteMessage{Family: unix.AF_INET, DstLength: uint8(dst.BitLen()), Attributes: rtnetlink.RouteAttributes{Dst: dst.AsSlice()}}
+func (t *routeTable) ask(dst netip.Addr, flags uint32) (reply *rtnetlink.RouteMessage, ok bool) {
+	question := &rtnetlink.RouteMessage{Family: unix.AF_INET, DstLength: uint8(dst.BitLen()), Flags: flags, Attributes: rtnetlink.RouteAttributes{Dst: dst.AsSlice()}}
 	if dst.Is6() {
 		question.Family = unix.AF_INET6
 	}
 	replies, err := t.conn.Execute(question, unix.RTM_GETROUTE, netlink.Request)
 	if err != nil || len(replies) == 0 {
-		return engine.Route{}, false
+		return nil, false
 	}
-	reply, ok := replies[0].(*rtnetlink.RouteMessage)
+	reply, ok = replies[0].(*rtnetlink.RouteMessage)
+	return reply, ok
+}
+
+// nextHops gives a link-local address the index of its interface as its zone.
+func (t *routeTable) nextHops(dst netip.Addr) (hops []netip.Addr) {
+	reply, ok := t.ask(dst, unix.RTM_F_FIB_MATCH)
+	if !ok {
+		return nil
+	}
+	for _, hop := range reply.Attributes.Multipath {
+		if via := addrOf(hop.Gateway); via.IsValid() && hop.Hop.Flags&(unix.RTNH_F_DEAD|unix.RTNH_F_LINKDOWN) == 0 {
+			hops = append(hops, via.WithZone(strconv.Itoa(int(hop.Hop.IfIndex))))
+		}
+	}
+	return hops
+}
+
+func (t *routeTable) lookUp(dst netip.Addr) (engine.Route, bool) {
+	reply, ok := t.ask(dst, 0)
 	if !ok || reply.Type != unix.RTN_UNICAST && reply.Type != unix.RTN_LOCAL {
 		return engine.Route{}, false
 	}

@@ -46,5 +46,6 @@ func (*routeTable) lookUp(dst netip.Addr) (engine.Route, bool) {
 	return engine.Route{Source: source, Local: source == dst}, true
 }
 
-func (*routeTable) routers() []netip.Addr { return nil }
-func (*routeTable) close() error          { return nil }
+func (*routeTable) nextHops(netip.Addr) []netip.Addr { return nil }
+func (*routeTable) routers() []netip.Addr            { return nil }
+func (*routeTable) close() error                     { return nil }

@@ -32,7 +32,8 @@ type Request struct {
 type Admission interface {
 	// Admit returns nil once r.Want is in effect. After any error r.Have must
 	// still be. A request for no more than r.Have, on the same way, should not be
-	// refused. An rsvp.Fault is reported to the receiver as it is.
+	// refused. An rsvp.Fault is reported to the receiver as it is, and so is the
+	// Room of an rsvp.ErrorSpec.
 	Admit(now time.Duration, r Request) error
 	// Release ends a reservation.
 	Release(now time.Duration, r Reservation)

@@ -88,7 +88,10 @@ func (m *message) sort(noReduction bool) {
 		case rsvp.ResvConfirm:
 			m.confirm = o.Receiver
 		case rsvp.ErrorSpec:
+			o.Room = m.errorSpec.Room
 			m.errorSpec = o
+		case rsvp.Room:
+			m.sortRoom(o)
 		case rsvp.MessageID:
 			m.id, m.ackDesired = o.ID, o.AckDesired
 		case rsvp.Adspec:
@@ -97,6 +100,23 @@ func (m *message) sort(noReduction bool) {
 			m.sortOpaque(object, kind)
 		}
 	}
+}
+
+// sortRoom passes on what looks like a Room but is in no error, and so another vendor's.
+func (m *message) sortRoom(room rsvp.Room) {
+	if kind := m.Message.Type; kind == rsvp.PathErr || kind == rsvp.ResvErr {
+		m.errorSpec.Room = room
+	} else {
+		m.carried = append(m.carried, room)
+	}
+}
+
+// appendError appends an ErrorSpec, and its Room if it has one.
+func appendError(objects []rsvp.Object, spec rsvp.ErrorSpec) []rsvp.Object {
+	if spec.Room == (rsvp.Room{}) {
+		return append(objects, spec)
+	}
+	return append(objects, spec, spec.Room)
 }
 
 func (m *message) reject(code rsvp.Code, kind rsvp.Kind) {

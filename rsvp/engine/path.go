@@ -160,6 +160,6 @@ func (e *Engine) passPathErr(now time.Duration, p *path, spec rsvp.ErrorSpec, ca
 		e.config.Notify(now, p.failure(PathFailed, spec))
 		return
 	}
-	objects := p.appendSender(appendUnknown([]rsvp.Object{p.session.key, spec}, carried))
+	objects := p.appendSender(appendUnknown(appendError([]rsvp.Object{p.session.key}, spec), carried))
 	e.notify(now, p.prevHop.neighbour, e.envelopeTo(rsvp.PathErr, p.prevHop.address), objects)
 }

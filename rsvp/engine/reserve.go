@@ -47,7 +47,8 @@ func (e *Engine) decide(now time.Duration, r *request, w pendingRequest) (standi
 		}
 		return true
 	}
-	spec := rsvp.ErrorSpec{Fault: faultOf(err)}
+	said, _ := errors.AsType[rsvp.ErrorSpec](err)
+	spec := rsvp.ErrorSpec{Fault: faultOf(err), Room: said.Room}
 	if r.admitted() && b.installed.nextHop != nil {
 		spec.Flags = rsvp.InPlace // §3.1.8
 	}

@@ -57,7 +57,7 @@ func (e *Engine) passResvErr(now time.Duration, r *request, spec rsvp.ErrorSpec,
 	if !spec.Node.IsValid() { // no other node has found the error
 		spec.Node = to.src
 	}
-	e.notify(now, r.nextHop.neighbour, to, b.appendTerms([]rsvp.Object{b.session.key, b.session.self(), spec}, t))
+	e.notify(now, r.nextHop.neighbour, to, b.appendTerms(appendError([]rsvp.Object{b.session.key, b.session.self()}, spec), t))
 }
 
 // refuseResv answers a Resv that has made no state.

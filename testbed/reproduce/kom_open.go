@@ -7,6 +7,9 @@ import (
 	"github.com/loadgate/loadgate/testbed"
 )
 
+// byMarks keeps the paper's own reading of the marks in a scenario that has the gauge.
+const byMarks = "control.path_load=average"
+
 func oneBurst(e *experiment) {
 	e.Title = "A burst of requests"
 	guarded, open := e.run(5, "burst", "variant=guarded"), e.run(5, "burst", "variant=unguarded")
@@ -26,7 +29,7 @@ func bursts(e *experiment) {
 				return classes(i, host)
 			}
 			return append(classes(i, host), class("early", i, host, `rate = "80kbit", count = %d, every = "%dms"`, (62+i)/n, 100*n))
-		}), "duration=22s & warmup=8s & sample_every=1s")...)
+		}), byMarks, "duration=22s & warmup=8s & sample_every=1s")...)
 		peaks, losses = append(peaks, rs.series(reservedLoad, highest)), append(losses, rs.total(lost, ""))
 		t.Add(fmt.Sprint(n), fmt.Sprint(before, "%"), label, peaks[len(peaks)-1].String(), losses[len(losses)-1].String())
 	}
@@ -76,7 +79,7 @@ func guardCost(e *experiment) {
 		try := func(load float64, guard bool) runs {
 			return e.run(pick(e, 3, 10), "one-link", append(ingresses(n, func(i int, host string) []string {
 				return []string{class("voice", i, host, `rate = "80kbit", every = "%gms", arrivals = "poisson", hold = "20s", holding = "exponential"`, 160*float64(n)/load)}
-			}), fmt.Sprint("duration=150s & warmup=40s & control.surge_guard=", guard))...)
+			}), byMarks, fmt.Sprint("duration=150s & warmup=40s & control.surge_guard=", guard))...)
 		}
 		open, guarded, light := try(1.6, false).link(bottleneck, reserved), try(1.6, true).link(bottleneck, reserved), try(0.4, true).blocking("voice")
 		costs, blockings = append(costs, open.minus(guarded)), append(blockings, light)

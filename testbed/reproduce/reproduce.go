@@ -29,10 +29,10 @@ type paper struct {
 }
 
 func papers() []paper {
-	return []paper{kom(), pcnMarking(), pcnTermination(), ecnProbing(), probingWithFEC()}
+	return []paper{kom(), pcnMarking(), pcnTermination(), ecnProbing(), probingWithFEC(), promise()}
 }
 
-// Names returns those of the papers.
+// Names returns those of the papers, and "promise" for loadgate's own.
 func Names() (names []string) {
 	for _, p := range papers() {
 		names = append(names, p.name)

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/rsvp"
 )
 
@@ -116,13 +117,31 @@ func fieldsOf(object rsvp.Object) Fields {
 			field("enterprise", o.Enterprise), float("level", o.Level), field("number", o.Number), field("not_marked", int64(o.NotMarked)),
 			field("threshold_marked", int64(o.ThresholdMarked)), field("excess_marked", int64(o.ExcessMarked)), field("interval_ns", o.Interval),
 		}
+	case rsvp.Room:
+		return Fields{field("enterprise", o.Enterprise), field("link", o.Link), field("rate_bps", int64(o.Rate)), field("depth", int64(o.Depth))}
 	case rsvp.Opaque:
+		if report, ok := gauge.ParseReport(o); ok {
+			return readingFields(report)
+		}
 		if fields := tunnelFields(o); fields != nil {
 			return fields
 		}
 		return Fields{field("body", hex.EncodeToString(o.Body))}
 	}
 	return nil
+}
+
+func readingFields(r gauge.Report) Fields {
+	if r.Serial == 0 {
+		return Fields{field("enterprise", r.Enterprise), field("takes_gauges", true)}
+	}
+	return Fields{
+		field("enterprise", r.Enterprise), field("serial", fmt.Sprint(r.Serial)), field("links", r.Links), field("route", r.Route),
+		float("unmarked", float32(r.Unmarked)), field("pace_ns", r.Pace),
+		field("fullest", r.Fullest), field("rate_bps", int64(r.Rate)), field("load_bps", int64(r.Load)),
+		field("spare_at", r.SpareAt), field("spare_bps", int64(r.Spare)), field("room_at", r.RoomAt), field("room_bps", int64(r.Room)),
+		field("depth_at", r.DepthAt), field("depth", int64(r.Depth)),
+	}
 }
 
 // bucketFields are in bytes and bytes per second, as on the wire.

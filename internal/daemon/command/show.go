@@ -106,7 +106,7 @@ func sessionTable(status control.Status) *table.Table {
 }
 
 func peerTable(status control.Status) *table.Table {
-	t := table.New("peer", "load", "marks", "hops", "flows", "booked", "carried", "report age")
+	t := table.New("peer", "load", "marks", "hops", "flows", "booked", "carried", "report age", "room", "at")
 	for _, p := range status.Peers {
 		load, age := table.Percent(p.Load), p.ReportAge.Round(time.Millisecond).String()
 		switch {
@@ -115,8 +115,14 @@ func peerTable(status control.Status) *table.Table {
 		case p.Stale:
 			age += ", stale"
 		}
+		room, at := "-", "-"
+		if p.Room != nil {
+			room, at = rounded(p.Room.RateBps), p.Room.Link.String()
+		} else if p.GaugesUnanswered {
+			room = "no answer"
+		}
 		t.Add(p.Addr.String(), load, fmt.Sprintf("%d/%d", p.To.Marks, p.To.Packets), fmt.Sprint(p.To.Hops), fmt.Sprint(p.Reservations),
-			rounded(p.BookedBps), units.RateOf(units.Size(p.To.Bytes), p.To.Interval).Rounded(), age)
+			rounded(p.BookedBps), units.RateOf(units.Size(p.To.Bytes), p.To.Interval).Rounded(), age, room, at)
 	}
 	return t
 }

@@ -64,9 +64,22 @@ type Peer struct {
 	// LevelFrom is PCN's congestion level of the traffic from the peer.
 	LevelFrom float64       `json:"level_from"`
 	ReportAge time.Duration `json:"report_age_ns"`
+	// Room is absent unless links on the way to the peer fill in gauges.
+	Room *Room `json:"room,omitempty"`
+	// GaugesUnanswered says that none comes back, so that marks alone decide.
+	GaugesUnanswered bool `json:"gauges_unanswered,omitempty"`
 	// To is the peer's last report; From is what this gateway sees of the peer.
 	To   Report `json:"to"`
 	From Report `json:"from"`
+}
+
+// Room is the largest request that would be admitted now.
+type Room struct {
+	RateBps    int64 `json:"rate_bps"`
+	DepthBytes int64 `json:"depth_bytes"`
+	// Link is the address of the interface that has least, and Paths counts those of equal cost.
+	Link  netip.Addr `json:"link"`
+	Paths int        `json:"paths"`
 }
 
 // Report is a load report.

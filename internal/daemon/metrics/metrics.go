@@ -95,6 +95,9 @@ func (m sink) peer(p control.Peer) {
 		stale = 0
 		put(m, "peer_load_ratio", "The figure that admission compares with its limit, while it is fresh.", p.Load, peer...)
 	}
+	if p.Room != nil {
+		put(m, "peer_room_bytes_per_second", "The largest request that would be admitted, and the link that has least room.", p.Room.RateBps/8, "peer", p.Addr.String(), "link", p.Room.Link.String())
+	}
 	put(m, "peer_stale", "1 if the peer's reports have stopped.", stale, peer...)
 	put(m, "peer_reservations", "Reservations towards the peer.", p.Reservations, peer...)
 	put(m, "peer_booked_bytes_per_second", "Their rate.", p.BookedBps/8, peer...)
@@ -113,6 +116,8 @@ func (m sink) gateway(c lcg.Counters) {
 	})
 	put(m, "terminated_flows_total", "Flows that this gateway has ended as their egress.", c.Terminated)
 	put(m, "cut_off_flows_total", "Flows that this gateway has stopped as their ingress.", c.CutOff)
+	put(m, "gave_way_flows_total", "Flows that the last resort has ended.", c.GaveWay)
+	put(m, "gauges_sent_total", "Gauges sent.", c.GaugesSent)
 	put(m, "reports_total", "Load reports taken.", c.Reports)
 	put(m, "datapath_entries", "Flows that the data path knows.", c.Entries)
 	put(m, "unclaimed_flows", "Reservations taken over at a restart that no refresh has claimed yet.", c.Unclaimed)

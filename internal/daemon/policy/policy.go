@@ -64,9 +64,17 @@ func (g *Gate) ruleFor(r *engine.Reservation) *rule {
 	return nil
 }
 
+// freeDepth is what any bucket may hold, however slow it is.
+const freeDepth = 16 * units.KB
+
+// charge is a bucket's rate, or what its depth lets through in a second if that is more.
+func charge(b rsvp.TokenBucket) units.Rate {
+	return max(b.Rate(), units.RateOf(max(b.Depth()-freeDepth, 0), time.Second))
+}
+
 func (g *Gate) book(r *engine.Reservation, sign units.Rate) {
 	if rule := g.ruleFor(r); rule != nil {
-		rule.booked += sign * r.Bucket.Rate()
+		rule.booked += sign * charge(r.Bucket)
 	}
 }
 
@@ -86,7 +94,7 @@ func (g *Gate) Admit(now time.Duration, r engine.Request) error {
 }
 
 func (g *Gate) check(r engine.Request) error {
-	rule, rate := g.ruleFor(&r.Want), r.Want.Bucket.Rate()
+	rule, rate := g.ruleFor(&r.Want), charge(r.Want.Bucket)
 	switch {
 	case len(g.rules) == 0, r.Reduces():
 		return nil

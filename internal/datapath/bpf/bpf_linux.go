@@ -9,6 +9,7 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
@@ -20,6 +21,7 @@ type path struct {
 	log      *slog.Logger
 	loader   loader
 	marks    chan<- datapath.Mark
+	gauges   chan<- lcg.GaugePacket
 	table    *table
 	loaded   []*ebpf.Collection
 	attached []attachment
@@ -31,7 +33,7 @@ type path struct {
 // Open installs the rate limits and the programs. No other daemon may be running
 // in this network namespace.
 func Open(plan datapath.Plan) (datapath.Path, error) {
-	p := &path{log: plan.Log, marks: plan.Marks, loader: loader{dscp: plan.DSCP, kernelTypes: btf.NewCache()}}
+	p := &path{log: plan.Log, marks: plan.Marks, gauges: plan.Gauges, loader: loader{dscp: plan.DSCP, kernelTypes: btf.NewCache()}}
 	if len(plan.Core) > 0 {
 		p.table = newTable(plan.Control)
 	}
@@ -117,11 +119,15 @@ func (p *path) Close() (err error) {
 
 // Run has little to do: the kernel handles the packets.
 func (p *path) Run(ctx context.Context) error {
+	group, ctx := errgroup.WithContext(ctx)
 	if p.marks != nil {
-		return readMarks(ctx, p.table.Marks, p.marks)
+		group.Go(func() error { return readNews(ctx, p.table.Marks, p.marks, markOf) })
+	}
+	if p.gauges != nil {
+		group.Go(func() error { return readNews(ctx, p.table.Gauges, p.gauges, gaugeOf) })
 	}
 	<-ctx.Done()
-	return nil
+	return group.Wait()
 }
 
 func (p *path) Relink(i int, link datapath.Link) error {

@@ -124,6 +124,42 @@ type gatewaySpec struct {
 	Unused    uint32
 }
 
+type gatewayTakenGauge struct {
+	_     structs.HostLayout
+	Gauge struct {
+		_          structs.HostLayout
+		Magic      uint32
+		Threshold  uint16
+		Period     uint16
+		Serial     uint64
+		Ingress    [4]uint32
+		TopUp      [6]uint64
+		ClaimRate  uint32
+		ClaimBurst uint32
+		Links      uint16
+		Unmarked   uint16
+		Route      uint32
+		PaceUs     uint32
+		Rate       uint32
+		Load       uint32
+		Spare      uint32
+		Room       uint32
+		Depth      uint32
+		Unused     uint32
+		Fullest    [4]uint32
+		SpareAt    [4]uint32
+		RoomAt     [4]uint32
+		DepthAt    [4]uint32
+		Zero       uint16
+		Checksum   uint16
+	}
+	Flow gatewayFlow
+	Size uint32
+	Dscp uint8
+	Ecn  uint8
+	_    [2]byte
+}
+
 type gatewayTuning struct {
 	_        structs.HostLayout
 	ScaleQ16 uint32
@@ -136,31 +172,33 @@ type gatewayTuning struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	gatewayMapBuckets         = "buckets"
-	gatewayMapChains          = "chains"
-	gatewayMapEntries         = "entries"
-	gatewayMapMarks           = "marks"
-	gatewayMapPeers           = "peers"
-	gatewayMapSlots           = "slots"
-	gatewayMapStripes         = "stripes"
-	gatewayMapTunings         = "tunings"
-	gatewayProgBook           = "book"
-	gatewayProgLoadgateEnter  = "loadgate_enter"
-	gatewayProgLoadgateHold   = "loadgate_hold"
-	gatewayProgLoadgateLeave  = "loadgate_leave"
-	gatewayProgObserve        = "observe"
-	gatewayProgSample         = "sample"
-	gatewayVarControlledClass = "controlled_class"
-	gatewayVarDropExcess      = "drop_excess"
-	gatewayVarExportMark      = "export_mark"
-	gatewayVarGiven           = "given"
-	gatewayVarHashShift       = "hash_shift"
-	gatewayVarLinkHeader      = "link_header"
-	gatewayVarMaxAge          = "max_age"
-	gatewayVarMultipliers     = "multipliers"
-	gatewayVarTellMarks       = "tell_marks"
-	gatewayVarUnderTest       = "under_test"
-	gatewayVarWindow          = "window"
+	gatewayMapBuckets          = "buckets"
+	gatewayMapChains           = "chains"
+	gatewayMapEntries          = "entries"
+	gatewayMapGauges           = "gauges"
+	gatewayMapMarks            = "marks"
+	gatewayMapPeers            = "peers"
+	gatewayMapSlots            = "slots"
+	gatewayMapStripes          = "stripes"
+	gatewayMapTunings          = "tunings"
+	gatewayProgBook            = "book"
+	gatewayProgLoadgateEnter   = "loadgate_enter"
+	gatewayProgLoadgateHold    = "loadgate_hold"
+	gatewayProgLoadgateLeave   = "loadgate_leave"
+	gatewayProgObserve         = "observe"
+	gatewayProgSample          = "sample"
+	gatewayVarControlledClass  = "controlled_class"
+	gatewayVarDropExcess       = "drop_excess"
+	gatewayVarExportMark       = "export_mark"
+	gatewayVarExportTakenGauge = "export_taken_gauge"
+	gatewayVarGiven            = "given"
+	gatewayVarHashShift        = "hash_shift"
+	gatewayVarLinkHeader       = "link_header"
+	gatewayVarMaxAge           = "max_age"
+	gatewayVarMultipliers      = "multipliers"
+	gatewayVarTellMarks        = "tell_marks"
+	gatewayVarUnderTest        = "under_test"
+	gatewayVarWindow           = "window"
 )
 
 // loadGateway returns the embedded CollectionSpec for gateway.
@@ -220,6 +258,7 @@ type gatewayMapSpecs struct {
 	Buckets *ebpf.MapSpec `ebpf:"buckets"`
 	Chains  *ebpf.MapSpec `ebpf:"chains"`
 	Entries *ebpf.MapSpec `ebpf:"entries"`
+	Gauges  *ebpf.MapSpec `ebpf:"gauges"`
 	Marks   *ebpf.MapSpec `ebpf:"marks"`
 	Peers   *ebpf.MapSpec `ebpf:"peers"`
 	Slots   *ebpf.MapSpec `ebpf:"slots"`
@@ -231,17 +270,18 @@ type gatewayMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type gatewayVariableSpecs struct {
-	ControlledClass *ebpf.VariableSpec `ebpf:"controlled_class"`
-	DropExcess      *ebpf.VariableSpec `ebpf:"drop_excess"`
-	ExportMark      *ebpf.VariableSpec `ebpf:"export_mark"`
-	Given           *ebpf.VariableSpec `ebpf:"given"`
-	HashShift       *ebpf.VariableSpec `ebpf:"hash_shift"`
-	LinkHeader      *ebpf.VariableSpec `ebpf:"link_header"`
-	MaxAge          *ebpf.VariableSpec `ebpf:"max_age"`
-	Multipliers     *ebpf.VariableSpec `ebpf:"multipliers"`
-	TellMarks       *ebpf.VariableSpec `ebpf:"tell_marks"`
-	UnderTest       *ebpf.VariableSpec `ebpf:"under_test"`
-	Window          *ebpf.VariableSpec `ebpf:"window"`
+	ControlledClass  *ebpf.VariableSpec `ebpf:"controlled_class"`
+	DropExcess       *ebpf.VariableSpec `ebpf:"drop_excess"`
+	ExportMark       *ebpf.VariableSpec `ebpf:"export_mark"`
+	ExportTakenGauge *ebpf.VariableSpec `ebpf:"export_taken_gauge"`
+	Given            *ebpf.VariableSpec `ebpf:"given"`
+	HashShift        *ebpf.VariableSpec `ebpf:"hash_shift"`
+	LinkHeader       *ebpf.VariableSpec `ebpf:"link_header"`
+	MaxAge           *ebpf.VariableSpec `ebpf:"max_age"`
+	Multipliers      *ebpf.VariableSpec `ebpf:"multipliers"`
+	TellMarks        *ebpf.VariableSpec `ebpf:"tell_marks"`
+	UnderTest        *ebpf.VariableSpec `ebpf:"under_test"`
+	Window           *ebpf.VariableSpec `ebpf:"window"`
 }
 
 // gatewayObjects contains all objects after they have been loaded into the kernel.
@@ -267,6 +307,7 @@ type gatewayMaps struct {
 	Buckets *ebpf.Map `ebpf:"buckets"`
 	Chains  *ebpf.Map `ebpf:"chains"`
 	Entries *ebpf.Map `ebpf:"entries"`
+	Gauges  *ebpf.Map `ebpf:"gauges"`
 	Marks   *ebpf.Map `ebpf:"marks"`
 	Peers   *ebpf.Map `ebpf:"peers"`
 	Slots   *ebpf.Map `ebpf:"slots"`
@@ -279,6 +320,7 @@ func (m *gatewayMaps) Close() error {
 		m.Buckets,
 		m.Chains,
 		m.Entries,
+		m.Gauges,
 		m.Marks,
 		m.Peers,
 		m.Slots,
@@ -291,17 +333,18 @@ func (m *gatewayMaps) Close() error {
 //
 // It can be passed to loadGatewayObjects or ebpf.CollectionSpec.LoadAndAssign.
 type gatewayVariables struct {
-	ControlledClass *ebpf.Variable `ebpf:"controlled_class"`
-	DropExcess      *ebpf.Variable `ebpf:"drop_excess"`
-	ExportMark      *ebpf.Variable `ebpf:"export_mark"`
-	Given           *ebpf.Variable `ebpf:"given"`
-	HashShift       *ebpf.Variable `ebpf:"hash_shift"`
-	LinkHeader      *ebpf.Variable `ebpf:"link_header"`
-	MaxAge          *ebpf.Variable `ebpf:"max_age"`
-	Multipliers     *ebpf.Variable `ebpf:"multipliers"`
-	TellMarks       *ebpf.Variable `ebpf:"tell_marks"`
-	UnderTest       *ebpf.Variable `ebpf:"under_test"`
-	Window          *ebpf.Variable `ebpf:"window"`
+	ControlledClass  *ebpf.Variable `ebpf:"controlled_class"`
+	DropExcess       *ebpf.Variable `ebpf:"drop_excess"`
+	ExportMark       *ebpf.Variable `ebpf:"export_mark"`
+	ExportTakenGauge *ebpf.Variable `ebpf:"export_taken_gauge"`
+	Given            *ebpf.Variable `ebpf:"given"`
+	HashShift        *ebpf.Variable `ebpf:"hash_shift"`
+	LinkHeader       *ebpf.Variable `ebpf:"link_header"`
+	MaxAge           *ebpf.Variable `ebpf:"max_age"`
+	Multipliers      *ebpf.Variable `ebpf:"multipliers"`
+	TellMarks        *ebpf.Variable `ebpf:"tell_marks"`
+	UnderTest        *ebpf.Variable `ebpf:"under_test"`
+	Window           *ebpf.Variable `ebpf:"window"`
 }
 
 // gatewayPrograms contains all programs after they have been loaded into the kernel.

@@ -82,6 +82,17 @@ type linkLink struct {
 		Lacking uint64
 		Last    uint64
 	}
+	Meter struct {
+		_    structs.HostLayout
+		Bins [8]struct {
+			_      structs.HostLayout
+			Number uint64
+			Bytes  uint64
+		}
+		Sums   [6]int64
+		Faded  uint64
+		Guards uint64
+	}
 }
 
 type linkMarker uint32
@@ -94,6 +105,15 @@ const (
 	linkMarkerAVQ      linkMarker = 4
 	linkMarkerPCN      linkMarker = 5
 )
+
+type linkMeterSettings struct {
+	_               structs.HostLayout
+	FadingQ64       [13]uint64
+	PaceUsQ16       uint64
+	Address         [4]uint32
+	Id              uint32
+	BestEffortLimit uint32
+}
 
 type linkPcnSettings struct {
 	_                structs.HostLayout
@@ -170,6 +190,7 @@ type linkVqSettings struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	linkMapLinks           = "links"
+	linkMapScratch         = "scratch"
 	linkMapSlots           = "slots"
 	linkProgLoadgateMark   = "loadgate_mark"
 	linkProgReadCounters   = "read_counters"
@@ -182,6 +203,7 @@ const (
 	linkVarLbm             = "lbm"
 	linkVarLinkHeader      = "link_header"
 	linkVarMaxAge          = "max_age"
+	linkVarMeter           = "meter"
 	linkVarPcn             = "pcn"
 	linkVarRed             = "red"
 	linkVarScheme          = "scheme"
@@ -240,8 +262,9 @@ type linkProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type linkMapSpecs struct {
-	Links *ebpf.MapSpec `ebpf:"links"`
-	Slots *ebpf.MapSpec `ebpf:"slots"`
+	Links   *ebpf.MapSpec `ebpf:"links"`
+	Scratch *ebpf.MapSpec `ebpf:"scratch"`
+	Slots   *ebpf.MapSpec `ebpf:"slots"`
 }
 
 // linkVariableSpecs contains global variables before they are loaded into the kernel.
@@ -257,6 +280,7 @@ type linkVariableSpecs struct {
 	Lbm             *ebpf.VariableSpec `ebpf:"lbm"`
 	LinkHeader      *ebpf.VariableSpec `ebpf:"link_header"`
 	MaxAge          *ebpf.VariableSpec `ebpf:"max_age"`
+	Meter           *ebpf.VariableSpec `ebpf:"meter"`
 	Pcn             *ebpf.VariableSpec `ebpf:"pcn"`
 	Red             *ebpf.VariableSpec `ebpf:"red"`
 	Scheme          *ebpf.VariableSpec `ebpf:"scheme"`
@@ -285,13 +309,15 @@ func (o *linkObjects) Close() error {
 //
 // It can be passed to loadLinkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type linkMaps struct {
-	Links *ebpf.Map `ebpf:"links"`
-	Slots *ebpf.Map `ebpf:"slots"`
+	Links   *ebpf.Map `ebpf:"links"`
+	Scratch *ebpf.Map `ebpf:"scratch"`
+	Slots   *ebpf.Map `ebpf:"slots"`
 }
 
 func (m *linkMaps) Close() error {
 	return _LinkClose(
 		m.Links,
+		m.Scratch,
 		m.Slots,
 	)
 }
@@ -309,6 +335,7 @@ type linkVariables struct {
 	Lbm             *ebpf.Variable `ebpf:"lbm"`
 	LinkHeader      *ebpf.Variable `ebpf:"link_header"`
 	MaxAge          *ebpf.Variable `ebpf:"max_age"`
+	Meter           *ebpf.Variable `ebpf:"meter"`
 	Pcn             *ebpf.Variable `ebpf:"pcn"`
 	Red             *ebpf.Variable `ebpf:"red"`
 	Scheme          *ebpf.Variable `ebpf:"scheme"`

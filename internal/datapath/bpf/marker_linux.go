@@ -2,6 +2,7 @@ package bpf
 
 import (
 	"cmp"
+	"encoding/binary"
 	"fmt"
 	"math"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/units"
 )
@@ -34,6 +36,7 @@ func (s *settings) setMarker(link datapath.Link) (start linkLink, err error) {
 		scheme = linkMarkerLBM
 		s.setRing(m.Window, m.MaxAge)
 		set(s, "lbm", lbmSettings(m))
+		set(s, "meter", meterSettings(link, m))
 	case *aqm.RED:
 		scheme = linkMarkerRED
 		set(s, "red", redSettings(m, link.Rate))
@@ -69,6 +72,21 @@ func lbmSettings(m *dqm.LBM) linkLbmSettings {
 	}
 	for i := range s.CurveQ32 {
 		s.CurveQ32[i] = uint32(m.Steepness.Probability(float64(i)/float64(len(s.CurveQ32)-1)) * math.MaxUint32)
+	}
+	return s
+}
+
+func meterSettings(link datapath.Link, m *dqm.LBM) linkMeterSettings {
+	s := linkMeterSettings{
+		PaceUsQ16: fixed(gauge.Pace(link.Rate).Seconds()*1e6, 16),
+		Id:        link.Place.ID, BestEffortLimit: uint32(gauge.BestEffortLimit(link.Link, m)),
+	}
+	for i := range s.FadingQ64 {
+		s.FadingQ64[i] = fixed(gauge.Fading(gauge.Tick<<i), 64)
+	}
+	address := link.Place.Addr.As16()
+	for i := range s.Address {
+		s.Address[i] = binary.NativeEndian.Uint32(address[4*i:])
 	}
 	return s
 }

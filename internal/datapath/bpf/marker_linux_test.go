@@ -16,14 +16,17 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/datapath/netdev"
+	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/units"
 )
 
+var testPlace = gauge.PlaceOf(testPeers[1], 2)
+
 func testQueue(t testing.TB, link aqm.Link, marker aqm.Marker) *queue {
 	t.Helper()
 	must(t, marker.Init(link))
-	loaded, err := loadMarker(testLoader(t, nil), datapath.Link{Interface: ethernet, Link: link, Marker: marker})
+	loaded, err := loadMarker(testLoader(t, nil), datapath.Link{Interface: ethernet, Link: link, Marker: marker, Place: testPlace})
 	must(t, err)
 	t.Cleanup(loaded.Close)
 	return &queue{Collection: loaded}

@@ -23,7 +23,7 @@ const (
 	maxRate  = 1000 * units.Gbit
 )
 
-const stripes, marksBuffer = 128, 1 << 20 // as in c/gateway.c
+const stripes, newsBuffer = 128, 1 << 20 // as in c/gateway.c
 
 // ringMemory bounds the rings of all peers together, which the kernel allocates at once.
 const ringMemory = 32 << 20
@@ -69,7 +69,8 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 		entries uint32
 	}{
 		"chains": {&t.Chains, 1 << (64 - t.flows.shift)}, "entries": {&t.Entries, flows}, "buckets": {&t.Buckets, flows},
-		"peers": {&t.Peers, peers}, "slots": {&t.Slots, peers}, "tunings": {&t.Tunings, peers}, "marks": {&t.Marks, marksBuffer}, "stripes": {&t.Stripes, stripes},
+		"peers": {&t.Peers, peers}, "slots": {&t.Slots, peers}, "tunings": {&t.Tunings, peers},
+		"marks": {&t.Marks, newsBuffer}, "gauges": {&t.Gauges, newsBuffer}, "stripes": {&t.Stripes, stripes},
 	}
 	for name, m := range maps {
 		s.Maps[name].MaxEntries = m.entries

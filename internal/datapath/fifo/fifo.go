@@ -9,7 +9,9 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -21,6 +23,9 @@ type Queue struct {
 	link   aqm.Link
 	marker aqm.Marker
 	rng    *rand.Rand
+	// lbm is the marker if that is load-based. Only such a link fills in gauges.
+	lbm   *dqm.LBM
+	meter gauge.Meter
 
 	waiting []waiter // from head on
 	head    int
@@ -41,11 +46,32 @@ type waiter struct {
 
 // New returns an empty queue. The marker's Init has been called.
 func New(link aqm.Link, marker aqm.Marker, rng *rand.Rand) *Queue {
-	return &Queue{link: link, marker: marker, rng: rng}
+	q := &Queue{rng: rng}
+	q.Relink(link, marker)
+	return q
 }
 
 // Relink changes the link and its marker. The packets that wait keep their times.
-func (q *Queue) Relink(link aqm.Link, marker aqm.Marker) { q.link, q.marker = link, marker }
+func (q *Queue) Relink(link aqm.Link, marker aqm.Marker) {
+	q.link, q.marker = link, marker
+	q.lbm, _ = marker.(*dqm.LBM)
+}
+
+// Fill writes the link's room into a gauge that is about to be offered, and reports whether it has.
+func (q *Queue) Fill(now time.Duration, payload []byte, place gauge.Place) bool {
+	g, ok := gauge.Parse(payload)
+	if !ok || q.lbm == nil {
+		return false
+	}
+	q.meter.Read(now, &g, place, q.link, q.lbm)
+	g.Append(payload[:0])
+	return true
+}
+
+// crowdsOut reports whether a packet would take room that is kept for reserved ones.
+func (q *Queue) crowdsOut(now time.Duration, p aqm.Packet) bool {
+	return !p.ECN.Capable() && q.lbm != nil && q.meter.Guards(now) && q.bytes > 0 && q.bytes+p.Size > gauge.BestEffortLimit(q.link, q.lbm)
+}
 
 // Offer brings a packet to the queue. Unless it is dropped, it will have left
 // completely at the time returned, with the codepoint returned. A packet that
@@ -57,6 +83,9 @@ func (q *Queue) Offer(now time.Duration, size units.Size, c ecn.Codepoint, contr
 	}
 	q.drain(now)
 	q.counters.Arrived++
+	if q.lbm != nil && p.ECN.Capable() {
+		q.meter.Count(now, size)
+	}
 	wait := q.busyUntil + q.lag - now
 	verdict := q.marker.Arrive(now, p, aqm.Queue{Packets: len(q.waiting) - q.head, Bytes: q.bytes, Idle: max(-wait, 0)}, q.rng)
 	switch {
@@ -65,6 +94,9 @@ func (q *Queue) Offer(now time.Duration, size units.Size, c ecn.Codepoint, contr
 		return 0, c, false
 	case wait > 0 && q.bytes+p.Size > q.link.Buffer:
 		q.drops.add(Overflow)
+		return 0, c, false
+	case q.crowdsOut(now, p):
+		q.drops.add("forced")
 		return 0, c, false
 	case verdict.Action == aqm.Mark:
 		q.marks.add(verdict.Reason)

@@ -28,6 +28,7 @@ type path struct {
 	shaping  sync.Mutex // for the shapers
 	shapers  []*shaper
 	hasRules bool
+	resender resender // nil if the kernel takes changed packets back
 
 	verdicts  verdicts
 	nextID    uint32
@@ -62,6 +63,10 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 			return nil, errors.Join(err, p.Close())
 		}
 		p.verdicts.byMark = true
+		p.resender, err = openResender(plan.Links)
+		if err != nil {
+			return nil, errors.Join(err, p.Close())
+		}
 	}
 	if err := installRules(plan); err != nil {
 		return nil, errors.Join(err, p.Close())
@@ -76,6 +81,7 @@ func (p *path) Close() (err error) {
 	}
 	if p.verdicts.byMark {
 		err = errors.Join(err, removeRemarking())
+		p.resender.close()
 	}
 	for _, s := range p.shapers {
 		err = errors.Join(err, s.Close())
@@ -138,13 +144,26 @@ func (p *path) judge(i, n int) int {
 			p.lost.Add(uint64(packet.id - p.nextID))
 		}
 		p.nextID = packet.id + 1
-		verdict := p.Judge(now, packet.data, packet.in, packet.out)
-		if packet.cutOff && verdict == datapath.Rewritten {
-			verdict = datapath.Dropped // it would leave without its end
-		}
-		p.verdicts.add(packet, verdict)
+		p.verdicts.add(packet, p.verdictOn(now, packet))
 	}
 	return i
+}
+
+func (p *path) verdictOn(now time.Duration, packet packet) datapath.Verdict {
+	if p.resender != nil && packet.in == datapath.Local && packet.mark == resent {
+		return datapath.Unchanged
+	}
+	verdict := p.Judge(now, packet.data, packet.in, packet.out)
+	switch {
+	case packet.cutOff && verdict == datapath.Rewritten:
+		return datapath.Dropped // it would leave without its end
+	case p.resender != nil && verdict == datapath.Filled:
+		if !p.resender.send(packet) {
+			p.lost.Add(1)
+		}
+		return datapath.Dropped
+	}
+	return verdict
 }
 
 func (p *path) flush() error {

@@ -1,12 +1,15 @@
 package sim
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
+	"math/rand/v2"
 	"net/netip"
 	"time"
 
 	"github.com/loadgate/loadgate/internal/base/iphdr"
+	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/internal/intserv"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/lcg"
@@ -35,7 +38,7 @@ type node struct {
 }
 
 func (n *node) init() (err error) {
-	site := lcg.Site{Network: n}
+	site := lcg.Site{Network: n, SendGauge: n.sendGauge}
 	for i, p := range n.Ports {
 		if err := n.ports[p].init(n, i+1); err != nil {
 			return err
@@ -101,6 +104,10 @@ func (n *node) arrive(p *packet, in *port) {
 	switch {
 	case p.dst == n && p.receive != nil:
 		p.receive(p)
+	case p.isGauge && n.gateway != nil:
+		n.gateway.ReceiveGauge(n.now, lcg.GaugePacket{Src: p.flow.Src, Dst: p.flow.Dst, DSCP: p.dscp, ECN: p.ecn, Size: units.Size(p.size), Payload: p.message})
+		n.rearm()
+	case p.isGauge && p.dst == n: // its route has left the domain by no gateway
 	case p.dst == n || p.routerAlert && n.machine != nil:
 		n.receiveRSVP(p, in)
 	case p.ttl > 1:
@@ -169,6 +176,15 @@ func (n *node) Send(_ time.Duration, p engine.Packet) {
 		size += 4
 	}
 	n.emit(&packet{channel: c, size: int32(size), ecn: p.ECN, ttl: p.TTL})
+}
+
+func (n *node) sendGauge(_ time.Duration, p lcg.GaugePacket) {
+	c := &channel{
+		flow: rsvp.Flow{Src: p.Src, Dst: p.Dst, Protocol: iphdr.UDP},
+		dscp: p.DSCP, dst: n.nodeAt(p.Dst.Addr()), message: bytes.Clone(p.Payload), isGauge: true,
+		hash: rand.NewPCG(uint64(p.Src.Port()), uint64(n.Index)).Uint64(),
+	}
+	n.emit(&packet{channel: c, size: int32(stream.Headers(p.Dst.Addr())) + int32(len(p.Payload)), ecn: p.ECN, ttl: dataTTL})
 }
 
 // emit sends a packet of the node's own.

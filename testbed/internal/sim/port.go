@@ -6,6 +6,7 @@ import (
 
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/units"
@@ -39,6 +40,7 @@ type channel struct {
 	// A packet with a payload has a channel to itself.
 	message     []byte
 	routerAlert bool
+	isGauge     bool
 }
 
 // port is a way out of a node.
@@ -86,6 +88,9 @@ func (o *port) init(owner *node, index int) error {
 func (o *port) send(p *packet) {
 	left, codepoint := o.now, p.ecn
 	if o.queue != nil {
+		if p.isGauge {
+			o.queue.Fill(o.now, p.message, gauge.PlaceOf(o.Addr, o.index))
+		}
 		var ok bool
 		left, codepoint, ok = o.queue.Offer(o.now, units.Size(p.size), p.ecn, o.scenario.Control.Controls(p.dscp))
 		if !ok {

@@ -105,12 +105,13 @@ func TestThresholdIsHeld(t *testing.T) {
 func TestHopsThatDoNotMarkHideLoad(t *testing.T) {
 	// Eq. 3 shares one link's marks among two hops: 1 - (1 - m(0.8))² = m(0.907).
 	idleHop := `wires=[["alice", "in", "idle", "core"], ["out", "bob"]]`
-	near(t, "average", run(t, "voice", idleHop).link("bottleneck").ReservedLoad, 0.907, 0.02)
+	near(t, "average", run(t, "voice", idleHop, "control.path_load=average").link("bottleneck").ReservedLoad, 0.907, 0.02)
+	near(t, "gauge", run(t, "voice", idleHop).link("bottleneck").ReservedLoad, 0.8, 0.02)
 	near(t, "bottleneck", run(t, "voice", idleHop, "control.path_load=bottleneck").link("bottleneck").ReservedLoad, 0.8, 0.02)
 }
 
 func TestSignallingCrossesTheLinks(t *testing.T) {
-	s := run(t, "demo", "warmup=0s", "traffic.voice.count=1", "link.bottleneck.delay=40ms")
+	s := run(t, "demo", "warmup=0s", "traffic.voice.count=1", "link.bottleneck.delay=40ms", "control.path_load=average")
 	near(t, "set-up time", s.traffic("voice").Setup.Mean, 80+0.224, 1e-6) // a Path of 112 bytes at 4 Mbit/s
 	s = run(t, "demo", "warmup=0s", "traffic.voice.count=1", "link.bottleneck.loss=1")
 	if got := s.traffic("voice"); got.Unanswered != 1 || got.Blocking != 1 {

@@ -11,6 +11,8 @@ typedef __u8 u8;
 typedef __u16 u16;
 typedef __u32 u32;
 typedef __u64 u64;
+typedef __s32 s32;
+typedef __s64 s64;
 
 #define INLINE static __always_inline
 // The loader fills in a SETTING, and the verifier drops the code that it rules out.
@@ -41,6 +43,16 @@ INLINE u64 max(u64 a, u64 b) { return a > b ? a : b; }
 
 // less is a - b, but not below 0.
 INLINE u64 less(u64 a, u64 b) { return a > b ? a - b : 0; }
+
+// sign_of is all ones for a negative number, and otherwise 0. With it a choice needs
+// no branch, and the verifier follows one path where it would follow thousands.
+INLINE u64 sign_of(s64 x)
+{
+	barrier_var(x);
+	x >>= 63;
+	barrier_var(x);
+	return x;
+}
 
 // times_q64 is the upper half of the 128-bit product.
 INLINE u64 times_q64(u64 a, u64 b)

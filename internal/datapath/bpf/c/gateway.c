@@ -1,5 +1,6 @@
 // A gateway's data path: the twin of lcg.Table and atbr.Bucket.
 #include "flows.h"
+#include "gauge.h"
 #include "ring.h"
 
 SETTING bool drop_excess, tell_marks;
@@ -49,6 +50,19 @@ struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, 1 << 20);
 } marks SEC(".maps");
+
+struct taken_gauge {
+	struct gauge gauge;
+	struct flow flow;
+	u32 size;
+	u8 dscp, ecn;
+};
+const struct taken_gauge *export_taken_gauge __attribute__((unused));
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 20);
+} gauges SEC(".maps");
 
 // A lock has a cache line to itself.
 struct stripe {
@@ -117,6 +131,8 @@ SEC("tc") int loadgate_enter(struct __sk_buff *skb)
 		return DROP;
 	if (parsed == NOT_IP || !is_controlled(&p) || (p.flow.protocol == RSVP && is_local(skb)))
 		return NEXT;
+	if (is_gauge(skb, &p)) // links believe what it says, so no host may send one
+		return is_local(skb) ? NEXT : DROP;
 
 	struct entry *e = find_flow(&p.flow);
 	if (p.ecn == CE || (e && e->blocked)) // RFC 6660 §5.1
@@ -160,13 +176,30 @@ INLINE void count(u32 index, u32 size, u32 segments, u8 ecn)
 	bpf_spin_unlock(&peer->lock);
 }
 
+// take_gauge hands one to the daemon.
+INLINE int take_gauge(struct __sk_buff *skb, struct packet *p)
+{
+	struct taken_gauge *t = bpf_ringbuf_reserve(&gauges, sizeof *t, 0);
+
+	if (t) {
+		bpf_skb_load_bytes(skb, p->transport + UDP_HEADER, &t->gauge, sizeof t->gauge); // or else it is zeros
+		t->flow = p->flow, t->size = p->size, t->dscp = p->dscp, t->ecn = p->ecn;
+		bpf_ringbuf_submit(t, 0);
+	}
+	return DROP;
+}
+
 // loadgate_leave treats what arrives by a core interface.
 SEC("tc") int loadgate_leave(struct __sk_buff *skb)
 {
 	struct packet p = {};
 
 	// The daemon reads the marks on RSVP itself.
-	if (parse_own(skb, &p) != PARSED || p.ecn == NOT_ECT || !is_controlled(&p) || p.flow.protocol == RSVP)
+	if (parse_own(skb, &p) != PARSED || !is_controlled(&p) || p.flow.protocol == RSVP)
+		return NEXT;
+	if (is_gauge(skb, &p))
+		return take_gauge(skb, &p);
+	if (p.ecn == NOT_ECT)
 		return NEXT;
 	struct entry *e = find_flow(&p.flow);
 	u32 peer = e ? e->peer : 0;

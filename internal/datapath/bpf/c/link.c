@@ -1,6 +1,7 @@
 // The marker in front of a link's queue: the twin of fifo.Queue, on the kernel's own backlog.
 #include "packet.h"
 #include "lbm.h"
+#include "meter.h"
 #include "pcn.h"
 #include "red.h"
 #include "vq.h"
@@ -13,7 +14,7 @@ struct counters {
 	u64 passed[VERDICTS], dropped[VERDICTS]; // packets
 	u64 bytes, reserved_packets, reserved_bytes; // of those passed
 	u64 waited, longest_wait;
-	__s64 lag; // how much longer the link has taken than its rate would say
+	s64 lag; // how much longer the link has taken than its rate would say
 };
 
 struct link {
@@ -25,6 +26,7 @@ struct link {
 	struct red red;
 	struct vq vq;
 	struct pcn pcn;
+	struct meter meter;
 };
 ARRAY(struct link) links SEC(".maps");
 
@@ -78,14 +80,25 @@ INLINE enum verdict judge(struct link *l, struct slot *all, struct arrival *a)
 	}
 }
 
-// settle applies the buffer's limit and counts. It reports whether the packet is queued.
-INLINE bool settle(struct link *l, struct arrival *a, u32 segments, u64 wait, enum verdict verdict)
+// A GSO packet gets one verdict. That of best effort must be its last segment's, or it
+// would slip under every threshold, and fill the buffer that reserved packets need.
+INLINE void queue_behind_own_segments(struct arrival *a, struct packet *p)
+{
+	if (!a->ect)
+		a->queued_packets += p->segments - 1, a->queued_bytes += p->size - p->largest;
+}
+
+// enqueue applies the buffer's limits and counts. It reports whether the packet is queued.
+INLINE bool enqueue(struct link *l, struct arrival *a, struct packet *p, u64 wait, enum verdict verdict)
 {
 	struct counters *c = &l->counters;
 	bool passes = verdict == PASS || (verdict < DROP_EARLY && a->ect);
+	u32 segments = p->segments, after = a->queued_bytes ? a->queued_bytes + (a->ect ? a->size : p->largest) : 0;
 
-	if (passes && a->queued_bytes && a->queued_bytes + a->size > buffer)
+	if (passes && after > buffer)
 		passes = false, verdict = DROP_OVERFLOW;
+	if (passes && scheme == LBM && !a->ect && a->now < l->meter.guards && after > meter.best_effort_limit)
+		passes = false, verdict = DROP_FORCED;
 	(passes ? c->passed : c->dropped)[verdict % VERDICTS] += segments;
 	if (!passes)
 		return false;
@@ -94,6 +107,34 @@ INLINE bool settle(struct link *l, struct arrival *a, u32 segments, u64 wait, en
 		c->reserved_packets += segments, c->reserved_bytes += a->size;
 	l->busy_until += time_for(a->size);
 	return true;
+}
+
+// The stack has no room for a gauge.
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__uint(key_size, sizeof(u32));
+	__uint(value_size, sizeof(struct gauge));
+} scratch SEC(".maps");
+
+// fill_gauge is not static, so that the verifier checks it once and apart.
+__noinline int fill_gauge(struct __sk_buff *skb, u32 offset)
+{
+	u32 zero = 0;
+	struct link *l = bpf_map_lookup_elem(&links, &zero);
+	struct gauge *g = bpf_map_lookup_elem(&scratch, &zero);
+	s64 sums[SUMS];
+
+	if (!l || !g || bpf_skb_load_bytes(skb, offset, g, sizeof *g) || gauge_checksum(g))
+		return 0;
+	u64 now = clock_now();
+	bpf_spin_lock(&l->lock);
+	l->now = now = max(now, l->now);
+	meter_take(&l->meter, now, g, sums);
+	u64 load = meter_load(&l->meter, now);
+	bpf_spin_unlock(&l->lock);
+	meter_write(g, load, sums);
+	return bpf_skb_store_bytes(skb, offset, g, sizeof *g, 0);
 }
 
 SEC("tc") int loadgate_mark(struct __sk_buff *skb)
@@ -112,13 +153,18 @@ SEC("tc") int loadgate_mark(struct __sk_buff *skb)
 
 	struct arrival a = { .now = clock_now(), .size = p.size, .random_q32 = draw_q32(), .ecn = is_controlled(&p) ? p.ecn : NOT_ECT };
 	a.ect = a.ecn != NOT_ECT;
+	if (scheme == LBM && a.ect && is_gauge(skb, &p))
+		fill_gauge(skb, p.transport + UDP_HEADER);
 	read_queue(skb, &a);
 	u64 wait = time_for(a.queued_bytes);
+	queue_behind_own_segments(&a, &p);
 
 	bpf_spin_lock(&l->lock);
 	keep_time(l, &a, wait);
+	if (scheme == LBM && a.ect)
+		meter_count(&l->meter, a.now, a.size);
 	enum verdict verdict = judge(l, all, &a);
-	bool queued = settle(l, &a, p.segments, wait, verdict);
+	bool queued = enqueue(l, &a, &p, wait, verdict);
 	bpf_spin_unlock(&l->lock);
 
 	if (!queued)

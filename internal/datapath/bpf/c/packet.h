@@ -25,6 +25,7 @@ struct flow {
 struct packet {
 	struct flow flow;
 	u32 ip;       // the offset of the IP header
+	u32 transport; // and that of the next
 	u32 size;     // IP bytes on the wire
 	u32 segments; // how many packets those are; more than one with GSO
 	u32 largest;  // the size of the first
@@ -158,6 +159,7 @@ INLINE enum parsed parse(struct __sk_buff *skb, struct packet *p)
 	p->segments = 1, p->largest = p->size = min(p->size, skb->len - p->ip);
 	if (transport == FRAGMENT)
 		return PARSED;
+	p->transport = transport;
 	if (has_ports(p->flow.protocol)) // they stay 0 if they are cut off
 		load(skb, transport, p->flow.ports, sizeof p->flow.ports);
 	if (skb->gso_size)

@@ -10,32 +10,47 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/ringbuf"
 
+	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
 
-// readMarks passes on the programs' news of excess-marked packets until ctx ends.
-func readMarks(ctx context.Context, buffer *ebpf.Map, to chan<- datapath.Mark) error {
+// readNews passes on what the programs put into a ring buffer, until ctx ends.
+func readNews[Record, News any](ctx context.Context, buffer *ebpf.Map, to chan<- News, convert func(*Record) News) error {
 	reader, err := ringbuf.NewReader(buffer)
 	if err != nil {
 		return err
 	}
 	defer context.AfterFunc(ctx, func() { _ = reader.Close() })()
-	var record ringbuf.Record
+	var raw ringbuf.Record
 	for {
-		if err := reader.ReadInto(&record); errors.Is(err, ringbuf.ErrClosed) {
+		if err := reader.ReadInto(&raw); errors.Is(err, ringbuf.ErrClosed) {
 			return nil
 		} else if err != nil {
 			return err
 		}
-		var mark gatewayMark
-		copy(unsafe.Slice((*byte)(unsafe.Pointer(&mark)), unsafe.Sizeof(mark)), record.RawSample)
+		var record Record
+		copy(bytesOf(&record), raw.RawSample)
 		select {
-		case to <- datapath.Mark{Flow: flowOf(mark.Flow), Size: units.Size(mark.Size)}:
+		case to <- convert(&record):
 		case <-ctx.Done():
 		}
 	}
+}
+
+func bytesOf[T any](value *T) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(value)), unsafe.Sizeof(*value))
+}
+
+func markOf(m *gatewayMark) datapath.Mark {
+	return datapath.Mark{Flow: flowOf(m.Flow), Size: units.Size(m.Size)}
+}
+
+func gaugeOf(t *gatewayTakenGauge) lcg.GaugePacket {
+	flow := flowOf(t.Flow)
+	return lcg.GaugePacket{Src: flow.Src, Dst: flow.Dst, DSCP: t.Dscp, ECN: ecn.Codepoint(t.Ecn), Size: units.Size(t.Size), Payload: bytesOf(&t.Gauge)}
 }
 
 // flowOf is the inverse of keyOf.

@@ -1,0 +1,128 @@
+package lcg
+
+import (
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/dqm"
+	"github.com/loadgate/loadgate/internal/gauge"
+	"github.com/loadgate/loadgate/internal/test/rsvptest"
+	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
+)
+
+// core carries gauges over one of its links, by their port. No data passes, so every flow is silent.
+type core struct {
+	links []*coreLink
+	sent  int
+}
+
+type coreLink struct {
+	gauge.Meter
+	aqm.Link
+	dead bool
+}
+
+func newGaugedDomain(t *testing.T, rates ...units.Rate) (*domain, *core) {
+	d, c := newDomain(t, func(c *Config) { c.SurgeGuard = true }), &core{}
+	for _, rate := range rates {
+		c.links = append(c.links, &coreLink{Link: aqm.Link{Rate: rate, Buffer: 64 * units.KB}})
+	}
+	d.gateways[out].sendGauge = func(time.Duration, GaugePacket) { t.Error("a gauge goes where no flow does") }
+	d.gateways[in].sendGauge = func(now time.Duration, p GaugePacket) {
+		c.sent++
+		i := int(p.Src.Port()) % len(c.links)
+		content, _ := gauge.Parse(p.Payload)
+		if l := c.links[i]; !l.dead {
+			l.Read(now, &content, gauge.PlaceOf(rsvptest.Addr(2), i), l.Link, dqm.NewLBM(l.Link))
+			p.Payload, p.Size = content.Append(nil), 220
+			d.gateways[out].ReceiveGauge(now, p)
+		}
+	}
+	return d, c
+}
+
+// crowd places calls at once, and returns how many are admitted, and the last.
+func (d *domain) crowd(size int) (admitted int, last *call) {
+	var calls []*call
+	for range size {
+		calls = append(calls, d.dial())
+	}
+	d.Run(4500 * time.Millisecond)
+	for _, c := range calls {
+		if c.admitted {
+			admitted++
+		}
+	}
+	return admitted, calls[size-1]
+}
+
+func TestFlowsThatHaveNotSpokenCountInFull(t *testing.T) {
+	d, _ := newGaugedDomain(t, 4*units.Mbit)
+	admitted, last := d.crowd(60)
+	spec, _ := errors.AsType[rsvp.ErrorSpec](last.failure)
+	if admitted != 40 || spec.Fault != rsvp.ErrBandwidth || spec.Room.Link != rsvptest.Addr(2) || spec.Room.Rate != 0 {
+		t.Errorf("%d admitted, and the last hears %v", admitted, last.failure)
+	}
+	d.Run(time.Hour)
+	if admitted, _ := d.crowd(5); admitted != 0 {
+		t.Errorf("after an hour of silence, %d more are admitted", admitted)
+	}
+}
+
+func TestALaneThatHasDiedIsForgotten(t *testing.T) {
+	d, c := newGaugedDomain(t, 10*units.Mbit, 10*units.Mbit)
+	d.crowd(5)
+	if lanes := d.peer().Lanes; lanes != 2 {
+		t.Fatalf("%d lanes", lanes)
+	}
+	c.links[1].dead = true
+	d.crowd(1)
+	if admitted, last := d.crowd(5); admitted != 5 || d.peer().Lanes != 1 {
+		t.Errorf("%d admitted, the last hears %v; %+v", admitted, last.failure, d.peer())
+	}
+}
+
+func TestAReadingCountsOnlyWithItsSerialNumber(t *testing.T) {
+	d, _ := newGaugedDomain(t, 10*units.Mbit)
+	d.crowd(1)
+	before := d.peer().Room
+	d.Inject(out, engine.Packet{Src: rsvptest.Addr(out), Dst: rsvptest.Addr(in), TTL: 64, Message: &rsvp.Message{Type: rsvp.Load, SendTTL: 64, Objects: []rsvp.Object{
+		rsvp.Hop{Addr: rsvptest.Addr(out)}, rsvp.LoadReport{Enterprise: rsvp.ExampleEnterprise},
+		gauge.Report{Enterprise: rsvp.ExampleEnterprise, Serial: 1, Reading: gauge.Reading{Links: 1, Rate: 1000, Load: 9000}}.Object(),
+	}}})
+	d.Run(3 * rsvptest.Delay)
+	if after := d.peer(); after.Room.Rate < before.Rate*99/100 || after.Room.Rate == 0 || after.Estimate != 0 {
+		t.Errorf("from %+v to %+v", before, after)
+	}
+}
+
+func TestGaugesStopOnAnIdleWayAndLeaveNothing(t *testing.T) {
+	d, c := newGaugedDomain(t, 10*units.Mbit)
+	_, only := d.crowd(1)
+	d.sender.HangUp(d.Now, only.flow)
+	d.Run(2 * time.Minute)
+	sent, g := c.sent, d.gateways[in]
+	d.Run(time.Hour)
+	if c.sent != sent || d.peer().Stale || len(g.flights)+len(g.bookings)+len(g.timings)+g.wayTimers.Len() > 0 {
+		t.Errorf("%d more gauges; %+v", c.sent-sent, d.peer())
+	}
+	if admitted, _ := d.crowd(20); admitted != 20 {
+		t.Errorf("then %d are admitted", admitted)
+	}
+}
+
+func TestAReportToAnotherAddressIsAboutAnotherWay(t *testing.T) {
+	d := newDomain(t, nil)
+	d.deliver(d.call(nil).flow, 0.9)
+	d.Run(250 * time.Millisecond)
+	d.gateways[in].Receive(d.Now, engine.Packet{Src: rsvptest.Addr(out), Dst: rsvptest.Addr(9), Interface: rsvptest.Right, Message: &rsvp.Message{
+		Type: rsvp.Load, Objects: []rsvp.Object{rsvp.Hop{Addr: rsvptest.Addr(out)}, rsvp.LoadReport{Enterprise: rsvp.ExampleEnterprise, Packets: 1000}},
+	}})
+	if load := d.peer().Estimate; load < 0.8 {
+		t.Errorf("the load reads %v", load)
+	}
+}
