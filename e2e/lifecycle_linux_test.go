@@ -158,7 +158,7 @@ func TestTheManualPageByHand(t *testing.T) {
 	wantMatches(t, out,
 		`admitted: 1.80 Mbit/s for udp 198.18.0.1:\d+ > 198.18.3.2:5004`,
 		`1\.[78]\d Mbit/s  loss 0%  delay \d`,
-		`refused: admission control failure: requested bandwidth unavailable \(at 198.18.1.1\)\n(.*\n)*send exited with 1`,
+		`refused: admission control failure: requested bandwidth unavailable \(at 198.18.1.1\); the link from 198.18.2.1 has no room\n(.*\n)*send exited with 1`,
 		`reserved +198.18.0.1 +198.18.2.2 +1.80 Mbit/s`,
 		`198.18.2.2 +(8[6-9]|9[0-4])\.\d%`,
 		`east +lbm +2.00 Mbit/s`,

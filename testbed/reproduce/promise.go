@@ -108,7 +108,7 @@ func ordinaryDomains(e *experiment) {
 	}
 	e.claim(fmt.Sprintf("Promise: the gauge keeps it (share of %d domains)", n), ours, kept(trials), atLeast(0.99), "It fails "+strings.Join(named, "; ")+".")
 
-	t := table.New("scheme", "domains", "keep the promise", "lose packets", "worst loss", "end flows", "overfill a link", "underfill it", "block calls at load 0.4", "mean load over threshold")
+	t := table.New("scheme", "domains", "keep the promise", "lose packets", "worst loss", "end flows", "overfill a link", "underfill it", "block calls at load 0.4", "mean load, of the threshold")
 	figure := report.Figure{Title: "Load against threshold, where more is offered", XLabel: "threshold", YLabel: "mean reserved load", FreeX: true, Marks: true}
 	add := func(s scheme, trials []trial) {
 		t.Add(append([]string{s.name}, summarise(trials)...)...)
