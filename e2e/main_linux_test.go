@@ -26,6 +26,7 @@ var programs = map[string]func(){
 	"loadgate":   cli.Main,
 	"loadgated":  func() { command.Main(command.Loadgated()) },
 	"bare-relay": bareRelay,
+	"squat":      squat,
 }
 
 // bin holds the programs, for any user, and leads the PATH.

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net"
 	"os/exec"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -101,9 +100,10 @@ func TestLargeBestEffortPacketsDoNoHarm(t *testing.T) {
 		}
 		receiver.expect(`(?s)(loss.*){3}`)
 		q := n.status("core", control.Request{Queues: true}).Queues[0]
-		if regexp.MustCompile(`loss [^0]|loss 0\.`).MatchString(receiver.text()) || q.Drops["overflow"] > 0 || q.Carried.Bytes < q.Reserved.Bytes+50_000 {
-			t.Errorf("the queue: %+v\n%s", q, receiver.text())
+		if q.Drops["overflow"] > 0 || q.Carried.Bytes < q.Reserved.Bytes+50_000 {
+			t.Errorf("the queue: %+v", q)
 		}
+		wantNoLoss(t, receiver)
 	})
 }
 

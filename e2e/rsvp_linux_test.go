@@ -96,7 +96,7 @@ func TestPolicyAndTheExample(t *testing.T) {
 		receiver.expect("ended: the sender has gone")
 
 		n.start("bob", "receive", "5201", "--hold", "tcp").expect("listening")
-		n.start("alice", "send", "2001:db8:3::2", "--hold", "tcp", "--from", ":4000", "--timeout", "300ms").expect("no answer")
+		n.start("alice", "send", "198.18.3.2:9", "--hold", "tcp", "--from", ":4000", "--timeout", "300ms").expect("no answer")
 		n.start("alice", "send", "[2001:db8:3::2]:5201", "--hold", "tcp", "--from", ":4000").expect("refused: .*these hosts may not reserve")
 		n.start("alice", "send", "198.18.3.2:5201", "--hold", "tcp", "--from", ":4000").expect(`admitted: 80.0 kbit/s for tcp 198.18.0.1:4000 > 198.18.3.2:5201`)
 	})

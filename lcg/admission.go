@@ -36,6 +36,10 @@ func (g ingress) Admit(now time.Duration, r engine.Request) error {
 }
 
 func (g *Gateway) admit(now time.Duration, r engine.Request) error {
+	// A gateway's Resv has made it a peer. Nobody else's may fill the table with peers that never report.
+	if g.peers[r.Want.NextHop] == nil && g.config.Admission != AdmitAll && len(g.peers) < MaxPeers {
+		return rsvp.ErrNoLoadReport
+	}
 	p, err := g.peer(now, r.Want.NextHop)
 	if err != nil {
 		return err

@@ -2,6 +2,7 @@ package lcg
 
 import (
 	"container/list"
+	"net/netip"
 	"time"
 
 	"github.com/loadgate/loadgate/internal/gauge"
@@ -25,7 +26,8 @@ const (
 
 // booking is a reservation into the domain, with what its flows have made of it.
 type booking struct {
-	flow  rsvp.Flow // the first of those that share it
+	flow  rsvp.Flow  // the first of those that share it
+	payer netip.Addr // whose budget for signalling it adds to
 	way   *way
 	hosts *hosts
 	item  *list.Element
@@ -46,13 +48,14 @@ func burstOf(b rsvp.TokenBucket) units.Size { return max(b.Depth()-slackOf(b.Rat
 
 // book records a reservation that is in effect.
 func (g *Gateway) book(now time.Duration, w *way, flow rsvp.Flow, bucket rsvp.TokenBucket) *booking {
-	b := &booking{flow: flow, way: w, rate: bucket.Rate(), burst: burstOf(bucket), since: now, polled: now}
+	b := &booking{flow: flow, payer: flow.Src.Addr(), way: w, rate: bucket.Rate(), burst: burstOf(bucket), since: now, polled: now}
 	b.atStart = g.datapath.Usage(flow).Conforming
 	b.atPoll, b.item = b.atStart, w.bookings.PushBack(b)
 	if g.gauges(w.peer) {
 		b.hosts = w.hostsOf(now, flow)
 		b.hosts.bookings++
 	}
+	g.boundary.Reserved(now, b.payer, +1)
 	g.bookings[flow] = b
 	w.count(b.rate, +1)
 	return b
@@ -69,6 +72,7 @@ func (g *Gateway) rebook(b *booking, flow rsvp.Flow, bucket rsvp.TokenBucket) {
 
 func (g *Gateway) unbook(now time.Duration, b *booking) {
 	delete(g.bookings, b.flow)
+	g.boundary.Reserved(now, b.payer, -1)
 	b.way.bookings.Remove(b.item)
 	b.way.count(b.rate, -1)
 	if b.hosts != nil {

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/base/timers"
+	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
@@ -24,6 +25,8 @@ type Site struct {
 	// Edge and Core are the indexes of the interfaces that face the hosts and
 	// the domain. RSVP on any other interface is only relayed.
 	Edge, Core []int
+	// Rules set up the trust boundary. Even with none, a host can speak only of its own flows.
+	Rules Rules
 	// Links may describe them, for the ADSPEC.
 	Links map[int]engine.Link
 	// Policy, if set, is given the gateway's Admission, and returns the one to ask.
@@ -45,6 +48,8 @@ type Gateway struct {
 	network    engine.Network
 	datapath   Datapath
 	engine     *engine.Engine
+	boundary   *trust.Boundary
+	token      uint64
 	peers      map[netip.Addr]*peer
 	blocked    map[rsvp.Flow]bool
 	rand       *rand.Rand
@@ -73,6 +78,8 @@ type Counters struct {
 	CutOff     uint64 `json:"cut_off"`
 	// GaveWay counts the flows that the last resort has ended.
 	GaveWay uint64 `json:"gave_way"`
+	// Demoted counts the messages that went as best effort, since their host had used up its budget.
+	Demoted uint64 `json:"demoted"`
 	// GaugesIgnored were damaged, or came from no peer.
 	GaugesSent    uint64 `json:"gauges_sent"`
 	GaugesIgnored uint64 `json:"gauges_ignored"`
@@ -108,10 +115,18 @@ func New(config Config, site Site) (*Gateway, error) {
 		links[index] = link
 	}
 	g.engine = engine.New(engine.Config{
-		Network: egress{g}, Admission: admission, Notify: g.followPath, Rand: site.Rand, Links: links,
+		Network: egress{g}, Admission: admission, Notify: g.follow, Rand: site.Rand, Links: links,
 		Refresh: config.Refresh, NoReduction: !config.RefreshReduction, MaxFlows: config.MaxFlows,
 	})
+	g.boundary = trust.New(trust.Config{
+		Rules: site.Rules, Network: egress{g}, State: g.engine, Core: site.Core, MaxFlows: config.MaxFlows, Refresh: config.Refresh,
+	})
 	return g, nil
+}
+
+func (g *Gateway) follow(now time.Duration, e engine.Event) {
+	g.boundary.Follow(now, e)
+	g.followPath(now, e)
 }
 
 func (g *Gateway) isCore(index int) bool { return slices.Contains(g.core, index) }
@@ -120,22 +135,37 @@ func (g *Gateway) isCore(index int) bool { return slices.Contains(g.core, index)
 func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
 	report, reported := rsvp.Find[rsvp.LoadReport](p.Message)
 	reported = reported && report.Enterprise == g.config.Enterprise
-	var from *peer
-	if g.isCore(p.Interface) {
-		from = g.notePeer(now, p, reported)
+	origin := g.originOf(&p)
+	if reported && origin != theDomain {
+		g.counters.ReportsIgnored++
 	}
+	switch {
+	case !g.isCore(p.Interface) && !slices.Contains(g.edge, p.Interface):
+		if p.Message.Type != rsvp.Load && g.boundary.AdmitUnlisted(&p) {
+			g.engine.Relay(now, p)
+		}
+		return
+	case origin == anImpostor:
+		g.boundary.Refuse(&p, trust.NotAPeer)
+		return
+	case !g.boundary.Admit(now, &p, origin == theDomain):
+		return
+	case origin == theDomain && !p.Message.Foreign(): // that has only been relayed
+		g.receiveFromPeer(now, p, report, reported)
+	}
+	if p.Message.Type != rsvp.Load {
+		g.engine.Receive(now, p)
+	}
+}
+
+func (g *Gateway) receiveFromPeer(now time.Duration, p engine.Packet, report rsvp.LoadReport, reported bool) {
+	reported = reported && (p.Message.Type == rsvp.Resv || p.Message.Type == rsvp.Load)
+	from := g.notePeer(now, p, reported)
 	if reported {
 		g.acceptReports(now, from, p, report)
 	}
 	if from != nil && p.Message.Type == rsvp.PathErr {
 		g.acceptTermination(p.Message)
-	}
-	switch {
-	case p.Message.Type == rsvp.Load:
-	case g.isCore(p.Interface) || slices.Contains(g.edge, p.Interface):
-		g.engine.Receive(now, p)
-	default:
-		g.engine.Relay(now, p)
 	}
 }
 

@@ -116,10 +116,10 @@ func (g *Gateway) advanceGauging(now time.Duration, w *way) {
 		return
 	}
 	w.peer.ownPeriod = period
-	if !w.inRound && len(w.lanes) > 0 && (w.asked || now-w.roundAt >= period) {
+	if !w.inRound && len(w.lanes) > 0 && now >= g.nextRound(w, period) {
 		g.startRound(now, w, period)
 	}
-	next := w.roundAt + period
+	next := g.nextRound(w, period)
 	if w.inRound {
 		next = w.roundAt + w.patience()
 	}
@@ -127,6 +127,14 @@ func (g *Gateway) advanceGauging(now time.Duration, w *way) {
 		next = now + period
 	}
 	g.wayTimers.Set(&w.timer, min(next, g.explore(now, w, period)))
+}
+
+// nextRound comes sooner for requests, but not so soon that they could fill a link with gauges.
+func (g *Gateway) nextRound(w *way, period time.Duration) time.Duration {
+	if w.asked {
+		return w.roundAt + min(w.worst().Pace, g.config.ReportEvery/4)
+	}
+	return w.roundAt + period
 }
 
 func (g *Gateway) stopGauging(w *way) {

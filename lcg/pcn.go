@@ -149,7 +149,9 @@ func (g *Gateway) acceptTermination(m *rsvp.Message) {
 	spec, _ := rsvp.Find[rsvp.ErrorSpec](m)
 	session, _ := rsvp.Find[rsvp.Session](m)
 	sender, _ := rsvp.Find[rsvp.SenderTemplate](m)
-	if _, known := g.engine.Flow(session.From(sender.Src)); known && spec.Fault == rsvp.ErrTerminated {
+	state, known := g.engine.Flow(session.From(sender.Src))
+	// A receiver also passes on what the last resort has told it, and such a flow goes on as best effort.
+	if known && spec.Fault == rsvp.ErrTerminated && (state.Reservation != nil || g.config.Termination != pcn.None) {
 		g.cutOff(session.From(sender.Src))
 	}
 }

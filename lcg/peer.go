@@ -26,6 +26,12 @@ type peer struct {
 	lastHeard time.Duration
 	tick      timers.Timer[*peer]
 
+	// proven says that it has sent ECT, and token is what its other messages bear.
+	proven bool
+	token  uint64
+	// announceUntil is how long it is still sent this gateway's token.
+	announceUntil time.Duration
+
 	// The path from the peer.
 	watched  int
 	hops     uint8

@@ -1,6 +1,7 @@
 package lcg
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -20,7 +21,7 @@ func (g *Gateway) notePeer(now time.Duration, packet engine.Packet, reported boo
 	_, classic := rsvp.Find[rsvp.Session](m)
 	path := m.Type == rsvp.Path && classic
 	p := g.peers[addr]
-	if p == nil && (path || reported) && addr.IsGlobalUnicast() {
+	if p == nil && (path || reported || classic && m.Type == rsvp.Resv) && addr.IsGlobalUnicast() {
 		p, _ = g.peer(now, addr) // without room for it, its requests are refused
 	}
 	if p == nil {
@@ -32,6 +33,7 @@ func (g *Gateway) notePeer(now time.Duration, packet engine.Packet, reported boo
 		p.hops = m.SendTTL - packet.TTL
 	}
 	if packet.ECN.Capable() && g.config.Controls(packet.DSCP) {
+		p.proven, p.token = true, cmp.Or(g.tokenIn(m), p.token)
 		g.observe(now, p, packet.Size, packet.ECN)
 	}
 	return p
@@ -135,27 +137,42 @@ func (g egress) Send(now time.Duration, packet engine.Packet) {
 			packet.ECN = ecn.NotECT
 		}
 	case g.isCore(packet.Interface):
-		// The tears of terminated flows would count as more overload, and end yet more flows.
-		if m.Type != rsvp.PathTear || g.config.Termination == pcn.None {
-			packet.ECN = ecn.ECT0
-		}
-		if g.config.DSCP != nil {
-			packet.DSCP = *g.config.DSCP
-		}
-		if p := g.peers[packet.Dst]; p != nil && (m.Type == rsvp.Resv || m.Type == rsvp.Load) {
-			if g.usesGauges() && !slices.ContainsFunc(m.Objects, isReport) {
-				m.Objects = insertBeforeStyle(m.Objects, gauge.Report{Enterprise: g.config.Enterprise}.Object())
-			}
-			m.Objects = insertBeforeStyle(m.Objects, g.observed(now, p))
-			p.lastSent = now
-			if g.config.UsesPCN() {
-				m.Objects = insertBeforeStyle(m.Objects, g.pcnReport(now, p))
-			}
-		}
+		g.prepareForCore(now, &packet)
 	case m.Type == rsvp.Load:
 		return // a report never leaves the domain
 	}
 	g.network.Send(now, packet)
+}
+
+func (g *Gateway) prepareForCore(now time.Duration, packet *engine.Packet) {
+	m := packet.Message
+	if g.config.DSCP != nil {
+		packet.DSCP = *g.config.DSCP
+	}
+	switch {
+	case m.Type == rsvp.PathTear && g.config.Termination != pcn.None:
+		return // the tears of terminated flows would count as more overload, and end yet more flows
+	case !g.boundary.Protects(now, packet):
+		g.counters.Demoted++
+		g.vouch(now, packet)
+		return
+	}
+	packet.ECN = ecn.ECT0
+	p := g.peers[packet.Dst]
+	if p == nil || m.Type != rsvp.Resv && m.Type != rsvp.Load {
+		return
+	}
+	p.lastSent = now
+	if g.usesGauges() && !slices.ContainsFunc(m.Objects, isReport) {
+		m.Objects = insertBeforeStyle(m.Objects, gauge.Report{Enterprise: g.config.Enterprise}.Object())
+	}
+	m.Objects = insertBeforeStyle(m.Objects, g.observed(now, p))
+	if g.config.UsesPCN() {
+		m.Objects = insertBeforeStyle(m.Objects, g.pcnReport(now, p))
+	}
+	if now < p.announceUntil {
+		m.Objects = insertBeforeStyle(m.Objects, g.tokenObject())
+	}
 }
 
 func isReport(o rsvp.Object) bool { return o.Kind().Class == rsvp.ClassLoadReport }

@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -22,6 +23,7 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/intserv"
 	"github.com/loadgate/loadgate/internal/transport"
+	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/lcg"
 )
 
@@ -47,6 +49,8 @@ type daemon struct {
 	conn    *transport.Conn
 	driver  *transport.Driver
 	policy  *policy.Gate
+	budget  trust.Budget
+	refused map[trust.Reason]uint64
 	gateway *lcg.Gateway
 	marks   chan datapath.Mark
 	gauges  chan lcg.GaugePacket
@@ -125,14 +129,17 @@ func (d *daemon) open(start func() error) (err error) {
 	if err != nil {
 		return err
 	}
-	lock, err := claimNamespace()
+	lock, err := control.ClaimNamespace()
 	if err != nil {
 		return err
 	}
 	d.closers = append(d.closers, lock)
 	if d.common.Metrics != "" {
 		d.scrapes, err = net.Listen("tcp", d.common.Metrics)
-		if err != nil {
+		// Any user can take a port, and must not keep the daemon from running by that.
+		if errors.Is(err, syscall.EADDRINUSE) {
+			d.log.Error("no metrics until their address is free", "cause", err)
+		} else if err != nil {
 			return setting.Errorf("metrics", "%v; choose another address", err)
 		}
 	}
@@ -165,8 +172,8 @@ func (d *daemon) serve(ctx context.Context, reloads <-chan os.Signal, reload fun
 	if d.gateway != nil {
 		group.Go(func() error { d.relayNews(ctx); return nil })
 	}
-	if d.scrapes != nil {
-		group.Go(func() error { return metrics.Serve(ctx, d.scrapes, d.status) })
+	if d.common.Metrics != "" {
+		group.Go(func() error { return d.serveMetrics(ctx) })
 	}
 	group.Go(func() error { return d.watch(ctx, reloads, reload) })
 	d.listener.Serve(ctx, d.status)
@@ -176,6 +183,18 @@ func (d *daemon) serve(ctx context.Context, reloads <-chan os.Signal, reload fun
 	defer d.mu.Unlock()
 	d.stopped = true
 	return err
+}
+
+func (d *daemon) serveMetrics(ctx context.Context) error {
+	for d.scrapes == nil {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(time.Second):
+			d.scrapes, _ = net.Listen("tcp", d.common.Metrics)
+		}
+	}
+	return metrics.Serve(ctx, d.scrapes, d.status)
 }
 
 // relayNews brings the gateway what its data path has taken from the packets.

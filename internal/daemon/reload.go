@@ -20,7 +20,7 @@ func (d *daemon) changeNode(from, to *config.Node) error {
 }
 
 // liveRSVP lists the keys of config.RSVP that changeRSVP takes.
-var liveRSVP = []string{"keys", "max_message_rate", "policy"}
+var liveRSVP = []string{"keys", "max_message_rate", "policy", "budget"}
 
 func (d *daemon) changeGateway(from, to *config.Gateway) error {
 	fixed := linksAddedOrRemoved(from.Links, to.Links)
@@ -55,7 +55,8 @@ func (d *daemon) changeRSVP(c config.RSVP, rest func() error) error {
 	if err == nil {
 		d.driver.Do(func(time.Duration) {
 			d.conn.Reconfigure(keys, c.MaxMessageRate)
-			d.policy.SetRules(c.Policy)
+			d.policy.SetRules(c.Policy, d.standing()...)
+			d.budget = c.Budget
 		})
 	}
 	return err

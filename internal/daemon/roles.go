@@ -4,12 +4,15 @@ import (
 	"cmp"
 	"context"
 	cryptorand "crypto/rand"
+	"errors"
 	"maps"
 	"math/rand/v2"
 	"net"
+	"net/netip"
 	"os"
 	"runtime/debug"
 	"slices"
+	"syscall"
 
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/base/clock"
@@ -53,8 +56,9 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 	if err := cmp.Or(edgeErr, coreErr); err != nil {
 		return err
 	}
+	rules := d.rules(c.RSVP, edge)
 	// UDP from the core could bring load reports from anywhere.
-	if err := d.openRSVP(c.RSVP, slices.Concat(edge, core), edge); err != nil {
+	if err := d.openRSVP(c.RSVP, slices.Concat(edge, core), edge, slices.Concat(rules.Trusted, indexes(core))); err != nil {
 		return err
 	}
 	if c.Control.Termination.ByMarks() {
@@ -72,7 +76,7 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 	}
 	site := lcg.Site{
 		Edge: indexes(edge), Core: indexes(core), Links: map[int]engine.Link{}, Network: d.conn, Datapath: d.path.Gateway(), Rand: newRand(),
-		Policy: d.policyBefore, SendGauge: d.conn.SendGauge,
+		Rules: rules, Policy: d.policyBefore, SendGauge: d.conn.SendGauge,
 	}
 	for _, iface := range slices.Concat(edge, core) {
 		site.Links[iface.Index] = engine.Link{MTU: units.Size(iface.MTU), Rate: cmp.Or(c.Links[iface.Name], &config.Link{}).Rate}
@@ -83,6 +87,7 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 	}
 	if d.inherited != nil {
 		d.log.Info("taking over", "reserved", len(d.inherited.Booked), "watched", len(d.inherited.Watched))
+		d.policy.Inherit(d.inherited, clock.Now()+engine.Lifetime(c.Control.Refresh))
 		d.gateway.Inherit(clock.Now(), d.inherited)
 	}
 	return d.drive(d.gateway, c.Policy)
@@ -93,7 +98,8 @@ func (d *daemon) startRouter(c *config.Router) error {
 	if err != nil {
 		return err
 	}
-	if err := d.openRSVP(c.RSVP, all, all); err != nil {
+	rules := d.rules(c.RSVP, all)
+	if err := d.openRSVP(c.RSVP, all, all, rules.Trusted); err != nil {
 		return err
 	}
 	links := map[int]*intserv.Link{}
@@ -119,15 +125,9 @@ func (d *daemon) startRouter(c *config.Router) error {
 	}
 	d.router = intserv.New(intserv.Config{
 		Network: d.conn, Rand: newRand(), Links: links, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
-		Policy: d.policyBefore,
+		Rules: rules, Policy: d.policyBefore,
 	})
 	return d.drive(d.router, c.Policy)
-}
-
-// policyBefore puts the daemon's policy in front of a role's own admission.
-func (d *daemon) policyBefore(next engine.Admission) engine.Admission {
-	d.policy = &policy.Gate{Next: next}
-	return d.policy
 }
 
 // newRand returns numbers that nobody can predict, as a gauge's must be.
@@ -165,8 +165,11 @@ func (d *daemon) openDatapath(links config.Links, plan datapath.Plan) error {
 	return err
 }
 
-func (d *daemon) openRSVP(c config.RSVP, all, facingHosts []net.Interface) (err error) {
-	options := transport.Options{Transit: true, Served: all, UDPHosts: c.UDPHosts, MaxRate: c.MaxMessageRate}
+func (d *daemon) openRSVP(c config.RSVP, all, facingHosts []net.Interface, trusted []int) (err error) {
+	options := transport.Options{
+		Transit: true, Served: all, Trusted: trusted, UDPHosts: c.UDPHosts, MaxRate: c.MaxMessageRate,
+		Dropped: func(reason string, source netip.Addr, iface int) { d.logDrop(reason, source, iface) },
+	}
 	if c.UDP {
 		options.UDPOn = indexes(facingHosts)
 	}
@@ -178,6 +181,12 @@ func (d *daemon) openRSVP(c config.RSVP, all, facingHosts []net.Interface) (err 
 		return err
 	}
 	d.conn, err = transport.Open(options)
+	// Any user can take a port, and must not keep the daemon from running by that.
+	if errors.Is(err, syscall.EADDRINUSE) && options.UDPOn != nil {
+		d.log.Error("hosts without privilege are not served", "cause", err, "fix", "end the program that has the port, and restart the daemon")
+		options.UDPOn = nil
+		d.conn, err = transport.Open(options)
+	}
 	if err == nil {
 		d.closers = append(d.closers, d.conn)
 	}

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"iter"
+	"maps"
 	"slices"
 	"time"
 
@@ -29,7 +30,7 @@ func (d *daemon) status(r control.Request) control.Status {
 		return s
 	}
 	d.driver.Do(func(now time.Duration) {
-		s.Transport = new(d.conn.Counters())
+		s.Transport, s.Refused = new(d.conn.Counters()), maps.Clone(d.refused)
 		if d.router != nil {
 			s.Router = new(d.router.Counters())
 		} else {

@@ -3,7 +3,6 @@ package daemon
 import (
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
 
@@ -15,17 +14,6 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/internal/datapath/nfqueue"
 )
-
-// claimNamespace keeps a second daemon from disturbing the first one's rules,
-// programs and rate limits. The name is this network namespace's own, and dies
-// with its holder.
-func claimNamespace() (io.Closer, error) {
-	lock, err := net.ListenPacket("unixgram", "@loadgate-datapath")
-	if err != nil {
-		return nil, fmt.Errorf("another daemon is running in this network namespace; one file can list all its interfaces: %w", err)
-	}
-	return lock, nil
-}
 
 func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, config.Datapath, error) {
 	if choice == config.Divert {

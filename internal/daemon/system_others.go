@@ -5,7 +5,6 @@ package daemon
 import (
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
 	"runtime"
@@ -14,8 +13,6 @@ import (
 	"github.com/loadgate/loadgate/internal/intserv"
 	"github.com/loadgate/loadgate/lcg"
 )
-
-func claimNamespace() (io.Closer, error) { return io.NopCloser(nil), nil }
 
 func openHTB([]datapath.Link) (datapath.Queues, []intserv.Scheduler, error) {
 	return nil, nil, fmt.Errorf("HTB on %s: %w; set scheduler = \"none\"", runtime.GOOS, errors.ErrUnsupported)

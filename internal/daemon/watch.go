@@ -67,11 +67,6 @@ func (d *daemon) logChanges(before, now control.Status) {
 	if now.Lost > before.Lost {
 		d.log.Warn("the data path has not kept up", "lost", now.Lost-before.Lost)
 	}
-	if now.Transport != nil && before.Transport != nil {
-		if dropped := now.Transport.Rejected() - before.Transport.Rejected(); dropped > 0 {
-			d.log.Warn("dropped RSVP that was malformed, too fast or not authentic", "messages", dropped)
-		}
-	}
 	if now.Gateway != nil && before.Gateway != nil && now.Gateway.GaveWay > before.Gateway.GaveWay {
 		d.log.Warn("a link was overloaded, so the newest flows have been ended", "flows", now.Gateway.GaveWay-before.Gateway.GaveWay)
 	}

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"
@@ -38,6 +39,8 @@ type Config struct {
 	Refresh     time.Duration
 	NoReduction bool
 	MaxFlows    int
+	// Rules set up the trust boundary.
+	Rules trust.Rules
 	// Policy, if set, is given the router's Admission, and returns the one to ask.
 	Policy func(engine.Admission) engine.Admission
 }
@@ -45,6 +48,7 @@ type Config struct {
 // Router is driven like the engine.Engine inside it.
 type Router struct {
 	*engine.Engine
+	boundary *trust.Boundary
 	counters Counters
 	links    map[int]*Link
 }
@@ -69,7 +73,9 @@ func New(c Config) *Router {
 	r.Engine = engine.New(engine.Config{
 		Network: c.Network, Rand: c.Rand, Admission: judge, Links: advertised,
 		Refresh: c.Refresh, NoReduction: c.NoReduction, MaxFlows: c.MaxFlows,
+		Notify: func(now time.Duration, e engine.Event) { r.boundary.Follow(now, e) },
 	})
+	r.boundary = trust.New(trust.Config{Rules: c.Rules, Network: c.Network, State: r.Engine, MaxFlows: c.MaxFlows, Refresh: c.Refresh})
 	return r
 }
 
@@ -84,7 +90,7 @@ func (r *Router) Counters() Counters {
 func (r *Router) Receive(now time.Duration, p engine.Packet) {
 	if r.links[p.Interface] == nil {
 		r.Relay(now, p)
-	} else {
+	} else if r.boundary.Admit(now, &p, false) {
 		r.Engine.Receive(now, p)
 	}
 }

@@ -18,7 +18,7 @@ const module = "github.com/loadgate/loadgate/"
 // layers are those of docs/architecture.md, from the bottom. A package belongs to the longest prefix of its path.
 var layers = [][]string{
 	{"internal/base", "units", "ecn"},
-	{"aqm", "atbr", "dqm", "lcg", "pcn", "rsvp", "internal/gauge", "internal/intserv"},
+	{"aqm", "atbr", "dqm", "lcg", "pcn", "rsvp", "internal/gauge", "internal/intserv", "internal/trust"},
 	{"internal/datapath"},
 	{"internal/transport"},
 	{"internal/host", "internal/capture", "probe", "rsvp/client"},

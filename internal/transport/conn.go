@@ -34,10 +34,14 @@ type Options struct {
 	OverUDP bool
 	Router  netip.Addr
 
+	// Trusted lists the interfaces on which a router takes a neighbour to be the hop that it names.
+	Trusted []int
 	// Keys may be nil.
 	Keys *integrity.File
-	// MaxRate, if set, is the most messages a second taken from one neighbour.
+	// MaxRate, if set, is the most messages a second taken from one source.
 	MaxRate int
+	// Dropped, if set, hears of each message that was its sender's fault, by the name of its counter.
+	Dropped func(reason string, source netip.Addr, iface int)
 }
 
 // Conn is a node's RSVP sockets. It implements engine.Network, for use inside a Driver's Do.
@@ -54,7 +58,7 @@ type Conn struct {
 // Counters tell of packets that never reached the state machine, or the wire.
 type Counters struct {
 	Malformed uint64 `json:"malformed"`
-	// TooFast messages were beyond their neighbour's rate.
+	// TooFast messages were beyond their source's rate.
 	TooFast uint64 `json:"too_fast"`
 	// These failed the integrity check.
 	Unsigned uint64 `json:"unsigned"`
@@ -63,11 +67,6 @@ type Counters struct {
 	// Handshake messages were part of one, or had to wait for one.
 	Handshake uint64 `json:"handshake"`
 	Unsent    uint64 `json:"unsent"`
-}
-
-// Rejected sums the messages that were their sender's fault.
-func (c Counters) Rejected() uint64 {
-	return c.Malformed + c.TooFast + c.Unsigned + c.WrongKey + c.Replayed
 }
 
 // Open opens the sockets. Without the privilege for raw ones, the error wraps os.ErrPermission.
@@ -130,6 +129,9 @@ func (c *Conn) flush() (lost uint64) {
 	return c.raw.flush()
 }
 
+// InterfaceName returns "" for an interface that is not there.
+func (c *Conn) InterfaceName(index int) string { return c.routes.name(index) }
+
 // Route implements engine.Network.
 func (c *Conn) Route(dst netip.Addr) (engine.Route, bool) { return c.routes.get(dst) }
 
@@ -139,6 +141,9 @@ func (c *Conn) Send(now time.Duration, p engine.Packet) {
 	alert := p.Message.Type.RouterAlert() || p.Relayed
 	c.out = appendIPHeader(c.out[:0], &p, iphdr.RSVP, alert)
 	start := len(c.out)
+	if c.options.OverUDP && alert {
+		speakAsSender(&p)
+	}
 	switch {
 	case p.Relayed && p.Raw != nil:
 		c.out = append(c.out, p.Raw...)
@@ -151,7 +156,7 @@ func (c *Conn) Send(now time.Duration, p engine.Packet) {
 		c.raw.write(finishIPHeader(c.out), p.Dst)
 	}
 	if err == nil && c.udp != nil && !p.Relayed {
-		err = c.sendUDP(now, p.Dst, alert, c.out[start:])
+		err = c.sendUDP(now, p.Src, p.Dst, alert, c.out[start:])
 	}
 	if err != nil {
 		c.counters.Unsent++

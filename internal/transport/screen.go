@@ -22,16 +22,24 @@ const maxAllowances = 1 << 14
 type screen struct {
 	received   rsvp.Message
 	keyring    *integrity.Keyring
-	allowances map[netip.Addr]*atbr.Bucket // a message counts as a byte
+	allowances map[payer]*atbr.Bucket // a message counts as a byte
+}
+
+// payer is whose allowance a message takes from. It goes by nothing that the message
+// says, and a peer's ECT keeps that peer's apart from a forger's.
+type payer struct {
+	source netip.Addr
+	iface  int
+	ect    bool
 }
 
 func newScreen(keys *integrity.File) screen {
 	var seed [32]byte
 	_, _ = cryptorand.Read(seed[:]) // it never fails
-	return screen{keyring: integrity.NewKeyring(keys, rand.New(rand.NewChaCha8(seed))), allowances: map[netip.Addr]*atbr.Bucket{}}
+	return screen{keyring: integrity.NewKeyring(keys, rand.New(rand.NewChaCha8(seed))), allowances: map[payer]*atbr.Bucket{}}
 }
 
-// Reconfigure changes the keys and the limit on each neighbour's rate.
+// Reconfigure changes the keys and the limit on each source's rate.
 func (c *Conn) Reconfigure(keys *integrity.File, maxRate int) {
 	c.keyring.SetKeys(keys)
 	c.options.MaxRate = maxRate
@@ -49,8 +57,7 @@ func (c *Conn) admit(now time.Duration, d *datagram) bool {
 	}
 	d.Message = &c.received
 	if c.received.UnmarshalBinary(d.Raw) != nil {
-		c.counters.Malformed++
-		return false
+		return c.drop(&c.counters.Malformed, "malformed", d)
 	}
 	if d.udpFrom.IsValid() && !c.unwrap(d) {
 		return false
@@ -64,10 +71,9 @@ func (c *Conn) admit(now time.Duration, d *datagram) bool {
 	if !c.keyring.Empty() && !c.authentic(now, from, d) {
 		return false
 	}
-	// After the check, so that nobody else can use up a neighbour's allowance.
-	if !c.within(now, from) {
-		c.counters.TooFast++
-		return false
+	// After the check, so that nobody else can use up a source's allowance.
+	if !c.within(now, payer{d.Src, d.Interface, d.ECN.Capable()}) {
+		return c.drop(&c.counters.TooFast, "too_fast", d)
 	}
 	if d.udpFrom.IsValid() && c.options.Transit {
 		c.udp.note(now, d.udpFrom)
@@ -75,7 +81,16 @@ func (c *Conn) admit(now time.Duration, d *datagram) bool {
 	return !isHello(d.Message)
 }
 
-func (c *Conn) within(now time.Duration, from netip.Addr) bool {
+// drop counts a message, and returns false.
+func (c *Conn) drop(counter *uint64, reason string, d *datagram) bool {
+	*counter++
+	if c.options.Dropped != nil {
+		c.options.Dropped(reason, d.Src, d.Interface)
+	}
+	return false
+}
+
+func (c *Conn) within(now time.Duration, from payer) bool {
 	if c.options.MaxRate == 0 {
 		return true
 	}
@@ -91,14 +106,19 @@ func (c *Conn) within(now time.Duration, from netip.Addr) bool {
 }
 
 func (c *Conn) authentic(now time.Duration, from netip.Addr, d *datagram) bool {
+	// A host with a key could otherwise use up the sequence numbers of a hop on another side, or
+	// have it challenged. The trust boundary refuses such a message in any case.
+	if route, _ := c.Route(from); c.options.Transit && route.Interface != d.Interface && !slices.Contains(c.options.Trusted, d.Interface) && c.keyring.Guards(c.routes.name(d.Interface)) {
+		return c.drop(&c.counters.WrongKey, "wrong_key", d)
+	}
 	answer, err := c.keyring.Check(time.Now(), c.routes.name(d.Interface), from, d.Raw, d.Message)
 	switch {
 	case errors.Is(err, integrity.ErrUnsigned):
-		c.counters.Unsigned++
+		c.drop(&c.counters.Unsigned, "unsigned", d)
 	case errors.Is(err, integrity.ErrWrongKey):
-		c.counters.WrongKey++
+		c.drop(&c.counters.WrongKey, "wrong_key", d)
 	case errors.Is(err, integrity.ErrReplayed):
-		c.counters.Replayed++
+		c.drop(&c.counters.Replayed, "replayed", d)
 	case err != nil:
 		c.counters.Handshake++
 	}

@@ -125,7 +125,8 @@ func (u *udpSockets) note(now time.Duration, from netip.AddrPort) {
 	}
 }
 
-func (u *udpSockets) write(message []byte, to netip.AddrPort) error {
+// write lets the kernel choose the source, unless from is valid.
+func (u *udpSockets) write(message []byte, from netip.Addr, to netip.AddrPort) error {
 	socket := u.v4
 	if to.Addr().Is6() {
 		socket = u.v6
@@ -133,27 +134,43 @@ func (u *udpSockets) write(message []byte, to netip.AddrPort) error {
 	if socket == nil {
 		return errors.ErrUnsupported
 	}
-	_, err := socket.WriteToUDPAddrPort(message, to)
+	var control []byte // it stays empty where the system cannot choose the source
+	if from.Is4() {
+		control = (&ipv4.ControlMessage{Src: from.AsSlice()}).Marshal()
+	} else if from.Is6() {
+		control = (&ipv6.ControlMessage{Src: from.AsSlice()}).Marshal()
+	}
+	_, _, err := socket.WriteMsgUDPAddrPort(message, control, to)
 	return err
 }
 
-func (c *Conn) sendUDP(now time.Duration, dst netip.Addr, alert bool, message []byte) (err error) {
+// speakAsSender makes the sender's own address its hop. A router hears a Path only from the
+// sender, and answers UDP only to an address that it has had UDP from.
+func speakAsSender(p *engine.Packet) {
+	for i, o := range p.Message.Objects {
+		if hop, ok := o.(rsvp.Hop); ok {
+			p.Message.Objects[i] = rsvp.Hop{Addr: p.Src, LIH: hop.LIH}
+		}
+	}
+}
+
+func (c *Conn) sendUDP(now time.Duration, src, dst netip.Addr, alert bool, message []byte) (err error) {
 	if c.options.OverUDP {
 		if alert {
 			dst = c.firstHop(dst)
 		}
-		return c.udp.write(message, netip.AddrPortFrom(dst, RouterPort))
+		return c.udp.write(message, src, netip.AddrPortFrom(dst, RouterPort))
 	}
 	ports := c.udp.heard[dst]
 	for port, heard := range ports {
 		if now-heard > forgetUDPAfter {
 			delete(ports, port)
 		} else if port != HostPort {
-			err = errors.Join(err, c.udp.write(message, netip.AddrPortFrom(dst, port)))
+			err = errors.Join(err, c.udp.write(message, netip.Addr{}, netip.AddrPortFrom(dst, port)))
 		}
 	}
 	if len(ports) > 0 || slices.ContainsFunc(c.options.UDPHosts, func(p netip.Prefix) bool { return p.Contains(dst) }) {
-		err = errors.Join(err, c.udp.write(message, netip.AddrPortFrom(dst, HostPort)))
+		err = errors.Join(err, c.udp.write(message, netip.Addr{}, netip.AddrPortFrom(dst, HostPort)))
 	}
 	return err
 }

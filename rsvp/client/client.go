@@ -15,6 +15,7 @@ import (
 
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/internal/transport/integrity"
+	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
@@ -49,6 +50,7 @@ type Client struct {
 
 	// These belong to whoever is inside do.
 	engine       *engine.Engine
+	boundary     *trust.Boundary
 	events       []engine.Event
 	senders      map[rsvp.Flow]*Sender
 	listeners    map[rsvp.Session]*Listener
@@ -83,6 +85,7 @@ func Open(options Options) (c *Client, err error) {
 		Notify:  func(_ time.Duration, e engine.Event) { c.events = append(c.events, e) },
 		Listens: func(s rsvp.Session) bool { return c.listenerFor(s) != nil },
 	})
+	c.boundary = trust.New(trust.Config{Host: true, Network: conn, State: c.engine})
 	c.driver, err = transport.NewDriver(conn, machine{c}, 0)
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())
@@ -150,8 +153,10 @@ func (c *Client) dispatch(now time.Duration) {
 type machine struct{ *Client }
 
 func (m machine) Receive(now time.Duration, p engine.Packet) {
-	m.engine.Receive(now, p)
-	m.dispatch(now)
+	if m.boundary.Admit(now, &p, false) {
+		m.engine.Receive(now, p)
+		m.dispatch(now)
+	}
 }
 
 func (m machine) Advance(now time.Duration) {

@@ -31,6 +31,9 @@ type Event struct {
 	Bucket rsvp.TokenBucket
 	// Adspec is what came with the Path, if anything.
 	Adspec rsvp.Adspec
+	// Carried is as in a FlowState, and Added says that a PathChanged is the flow's first.
+	Carried []rsvp.Object
+	Added   bool
 	// PrevHop and Interface tell where the Path came from.
 	PrevHop   netip.Addr
 	Interface int
@@ -39,7 +42,7 @@ type Event struct {
 }
 
 func (p *path) event(kind EventKind) Event {
-	return Event{Kind: kind, Flow: p.flow(), Bucket: p.tspec, Adspec: p.adspec(), PrevHop: p.prevHop.addr(), Interface: int(p.in)}
+	return Event{Kind: kind, Flow: p.flow(), Bucket: p.tspec, Adspec: p.adspec(), Carried: p.carried, PrevHop: p.prevHop.addr(), Interface: int(p.in)}
 }
 
 func (p *path) failure(kind EventKind, spec rsvp.ErrorSpec) Event {

@@ -17,6 +17,9 @@ type Packet struct {
 	ECN      ecn.Codepoint
 	// Relayed says that a packet being sent is another node's.
 	Relayed bool
+	// Untrusted says that a received packet may be any host's. It then acknowledges only what
+	// was sent to its source, and makes that the next hop only if the route says so too.
+	Untrusted bool
 	// Interface is the index of the interface that it came in by or goes out by.
 	Interface int
 	// Size is the IP length of a received packet.

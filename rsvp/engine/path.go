@@ -47,7 +47,8 @@ func (e *Engine) updatePath(now time.Duration, p *path, m *message) {
 		markBreak(m.carried) // a router on the way does not speak RSVP (RFC 2205 §3.8)
 	}
 	newHop := p.prevHop != m.from || int(p.in) != m.Interface
-	newContent := p.atSender() || p.tspec != m.tspec || !sameObjects(p.carried, m.carried)
+	added := p.atSender() // it has no previous hop yet
+	newContent := added || p.tspec != m.tspec || !sameObjects(p.carried, m.carried)
 	// A neighbour that has started anew has lost the reservation too.
 	restarted := p.id != rsvp.ID{} && m.id.Epoch != p.id.Epoch
 	e.accept(now, m, &p.incoming, &p.prevHop)
@@ -59,7 +60,9 @@ func (e *Engine) updatePath(now time.Duration, p *path, m *message) {
 		e.sendPath(now, p)
 	}
 	if newHop || newContent {
-		e.config.Notify(now, p.event(PathChanged))
+		event := p.event(PathChanged)
+		event.Added = added
+		e.config.Notify(now, event)
 		e.reinstall(now, p.bookingFor()) // which also tells a new previous hop (§3.6)
 	} else if u := p.bookingFor().upstreamTo(p.prevHop); restarted && u != nil {
 		e.change(&u.outgoing)
@@ -146,8 +149,10 @@ func (e *Engine) onPathErr(now time.Duration, m *message) {
 	case p == nil || !p.goesOn():
 		e.counters.Unmatched++
 	case e.rejectsIDs(m, &p.outgoing):
-		e.setNext(now, p.session.to, m.from.neighbour)
+		e.learnNext(now, p.session.to, m)
 		e.sendPath(now, p)
+	case m.aboutIDs():
+		e.counters.Unmatched++
 	default:
 		e.stopRetransmitting(now, &p.outgoing) // it shows that the Path has arrived (RFC 2961 §4.5)
 		e.passPathErr(now, p, m.errorSpec, m.carried)

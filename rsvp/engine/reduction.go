@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -74,7 +75,7 @@ func (e *Engine) noteNeighbour(now time.Duration, m *message) {
 	}
 	for i := 0; m.has(rsvp.ClassMessageAck) && i < len(m.Message.Objects); i++ {
 		if ack, ok := m.Message.Objects[i].(rsvp.MessageAck); ok {
-			e.onAck(now, n, ack)
+			e.onAck(now, m, ack)
 		}
 	}
 }
@@ -92,10 +93,12 @@ func (e *Engine) sendAcks(now time.Duration, n *neighbour) {
 	n.acks = nil
 }
 
-func (e *Engine) onAck(now time.Duration, from *neighbour, ack rsvp.MessageAck) {
+func (e *Engine) onAck(now time.Duration, m *message, ack rsvp.MessageAck) {
 	o := e.sent[ack.Number]
 	switch {
 	case o == nil:
+	case m.Untrusted && o.addressee() != m.from.address:
+		e.counters.Unmatched++
 	case ack.Negative: // whatever its epoch, which the KOM engine gets wrong
 		if owner, ok := o.refresh.Value.(resender); ok && o.acked {
 			o.acked, o.tries = false, 0
@@ -108,11 +111,24 @@ func (e *Engine) onAck(now time.Duration, from *neighbour, ack rsvp.MessageAck) 
 			e.forgetOutgoing(o)
 			return
 		case *pathRefresh:
-			e.setNext(now, owner.session.to, from)
+			e.setNext(now, owner.session.to, m.from.neighbour)
 		}
 		o.acked = true
 		e.stopRetransmitting(now, o)
 	}
+}
+
+// addressee returns the neighbour that a numbered message is for.
+func (o *outgoing) addressee() netip.Addr {
+	switch owner := o.refresh.Value.(type) {
+	case *pathRefresh:
+		return hop{neighbour: owner.session.to.next}.addr()
+	case *resvRefresh:
+		return owner.prevHop.addr()
+	case *notice:
+		return owner.neighbour
+	}
+	return netip.Addr{}
 }
 
 // stopRetransmitting ends the rapid retransmissions.
@@ -234,8 +250,9 @@ func (e *Engine) forgetIncoming(in *incoming, from hop) {
 // notice is a tear or an error that has not been acknowledged yet.
 type notice struct {
 	outgoing
-	to      envelope
-	objects []rsvp.Object
+	to        envelope
+	neighbour netip.Addr
+	objects   []rsvp.Object
 }
 
 // notify sends a message that leaves no state here. n may be nil.
@@ -244,7 +261,7 @@ func (e *Engine) notify(now time.Duration, n *neighbour, to envelope, objects []
 		e.send(now, to, objects)
 		return
 	}
-	t := &notice{to: to}
+	t := &notice{to: to, neighbour: n.address}
 	t.refresh.Value = t
 	t.objects = slices.Concat(e.identify(now, &t.outgoing, n), objects)
 	e.send(now, to, slices.Clone(t.objects))
@@ -263,11 +280,17 @@ func (t *notice) run(e *Engine, now time.Duration) {
 	}
 }
 
+// aboutIDs reports whether an error is about MESSAGE_ID, which is a matter between
+// two neighbours. Passed on, it would turn refresh reduction off between two others.
+func (m *message) aboutIDs() bool {
+	fault := m.errorSpec.Fault
+	return fault.Code == rsvp.CodeUnknownClass && rsvp.Class(fault.Value>>8) == rsvp.ClassMessageID
+}
+
 // rejectsIDs reports whether an error says that its sender does not know
 // MESSAGE_ID, though it was sent one. The message must go again without (§4.8).
 func (e *Engine) rejectsIDs(m *message, o *outgoing) bool {
-	fault := m.errorSpec.Fault
-	if fault.Code != rsvp.CodeUnknownClass || rsvp.Class(fault.Value>>8) != rsvp.ClassMessageID || o.number == 0 {
+	if !m.aboutIDs() || o.number == 0 {
 		return false
 	}
 	m.from.refuses = true

@@ -97,7 +97,7 @@ func (e *Engine) take(now time.Duration, m *message, s *session, p *path, flowsp
 		confirm = noConfirm // this is a repeat
 	}
 	if r.atReceiver() { // so it is new
-		e.setNext(now, s.to, m.from.neighbour)
+		e.learnNext(now, s.to, m)
 		if p != nil && p.number == 0 && p.tries < maxTries {
 			e.stopRetransmitting(now, &p.outgoing) // the Path has arrived
 		}

@@ -22,6 +22,10 @@ func (e *Engine) onResvErr(now time.Duration, m *message) {
 			e.sendResv(now, u)
 			return
 		}
+		if m.aboutIDs() {
+			e.counters.Unmatched++
+			return
+		}
 		failed, err := controlledLoad(flowspec)
 		if err != nil {
 			failed = u.bucket

@@ -242,6 +242,30 @@ func (e *Engine) Flow(flow rsvp.Flow) (FlowState, bool) {
 	return FlowState{}, false
 }
 
+// PrevHop returns the node that a flow's Paths come from, if it has path state.
+func (e *Engine) PrevHop(flow rsvp.Flow) (hop netip.Addr, known bool) {
+	if p := e.pathOf(flow); p != nil {
+		return p.prevHop.addr(), true
+	}
+	return netip.Addr{}, false
+}
+
+// NextHops returns the nodes that have requests for the session's oldest reservation, granted or not.
+func (e *Engine) NextHops(session rsvp.Session) (hops []netip.Addr) {
+	s := e.sessions[session]
+	if s == nil || s.requests == 0 {
+		return nil
+	}
+	for p := s.first; p != nil && hops == nil; p = p.after {
+		if b := p.bookingFor(); b != nil {
+			for _, r := range b.requests {
+				hops = append(hops, r.nextHop.addr())
+			}
+		}
+	}
+	return hops
+}
+
 func (p *path) state() FlowState {
 	state := FlowState{Flow: p.flow(), Tspec: p.tspec, PrevHop: p.prevHop.addr(), Carried: p.carried, Style: p.session.style}
 	if b := p.bookingFor(); b != nil {

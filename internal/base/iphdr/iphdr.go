@@ -54,7 +54,7 @@ func Parse(packet []byte) (h Header, ok bool) {
 		return h, false
 	}
 	var srcPort, dstPort uint16
-	if hasPorts(h.Protocol) && len(payload) >= 4 {
+	if HasPorts(h.Protocol) && len(payload) >= 4 {
 		srcPort, dstPort = be.Uint16(payload), be.Uint16(payload[2:])
 	}
 	h.Src, h.Dst = netip.AddrPortFrom(src, srcPort), netip.AddrPortFrom(dst, dstPort)
@@ -62,7 +62,8 @@ func Parse(packet []byte) (h Header, ok bool) {
 	return h, true
 }
 
-func hasPorts(protocol uint8) bool {
+// HasPorts reports whether a protocol's header begins with two ports.
+func HasPorts(protocol uint8) bool {
 	const dccp, sctp, udpLite = 33, 132, 136
 	return protocol == UDP || protocol == TCP || protocol == dccp || protocol == sctp || protocol == udpLite
 }

@@ -121,5 +121,5 @@ func (g *Gateway) Validate() error {
 	}
 	return cmp.Or(err, setting.Within("control", g.Control.Validate()),
 		setting.Require(g.Control.Admission != lcg.IntServ, "control.admission", "is \"intserv\", which is for scenarios; here, run \"loadgate router\""),
-		g.Daemon.validate(), g.RSVP.validate(), g.Links.validate())
+		g.Daemon.validate(), g.RSVP.validate(g.Edge), g.Links.validate())
 }

@@ -53,7 +53,7 @@ func (r *Router) Validate() error {
 		setting.Between("reservable", r.Reservable, 0.001, 100),
 		setting.Between("max_flows", r.MaxFlows, 1, lcg.MostFlows),
 		setting.Between("refresh", r.Refresh, lcg.ShortestRefresh, lcg.LongestRefresh),
-		r.Daemon.validate(), r.RSVP.validate(),
+		r.Daemon.validate(), r.RSVP.validate(slices.Sorted(maps.Keys(r.Links))),
 	)
 	for _, name := range slices.Sorted(maps.Keys(r.Links)) {
 		if l := r.Links[name]; l.Rate != 0 {

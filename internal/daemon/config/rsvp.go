@@ -1,11 +1,13 @@
 package config
 
 import (
+	"cmp"
 	"net/netip"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/daemon/policy"
 	"github.com/loadgate/loadgate/internal/transport/integrity"
+	"github.com/loadgate/loadgate/internal/trust"
 )
 
 // RSVP holds the keys of the daemons that speak it.
@@ -16,15 +18,23 @@ type RSVP struct {
 	UDPHosts []netip.Prefix `toml:"udp_hosts,omitempty"`
 	// KeyFile names the file of keys for INTEGRITY.
 	KeyFile string `toml:"keys,omitempty"`
-	// MaxMessageRate is for each neighbour, per second.
-	MaxMessageRate int          `toml:"max_message_rate"`
-	Policy         policy.Rules `toml:"policy,omitempty"`
+	// MaxMessageRate is for each source, per second.
+	MaxMessageRate int `toml:"max_message_rate"`
+	// Trusted lists the interfaces behind which there are only routers that are believed.
+	Trusted []string     `toml:"trusted,omitempty"`
+	Budget  trust.Budget `toml:"budget"`
+	Policy  policy.Rules `toml:"policy,omitempty"`
 }
 
-var defaultRSVP = RSVP{UDP: true, MaxMessageRate: 200_000}
+var defaultRSVP = RSVP{UDP: true, MaxMessageRate: 200_000, Budget: trust.DefaultBudget}
 
-func (r *RSVP) validate() error {
-	return setting.Between("max_message_rate", r.MaxMessageRate, 1, 100_000_000)
+// validate is given the interfaces that face hosts.
+func (r *RSVP) validate(served []string) error {
+	err := cmp.Or(setting.Between("max_message_rate", r.MaxMessageRate, 1, 100_000_000), setting.Within("budget", r.Budget.Validate()))
+	for _, name := range r.Trusted {
+		err = cmp.Or(err, setting.OneOf("trusted", name, served...))
+	}
+	return err
 }
 
 // Keys reads the KeyFile. It returns nil if there is none.

@@ -7,6 +7,7 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/intserv"
 	"github.com/loadgate/loadgate/internal/transport"
+	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 )
@@ -30,6 +31,8 @@ type Status struct {
 	Gateway   *lcg.Counters       `json:"gateway,omitempty"`
 	Router    *intserv.Counters   `json:"router,omitempty"`
 	Transport *transport.Counters `json:"transport,omitempty"`
+	// Refused counts the messages that the trust boundary has not let through.
+	Refused map[trust.Reason]uint64 `json:"refused,omitempty"`
 
 	Sessions []Session `json:"sessions,omitzero"`
 	Peers    []Peer    `json:"peers,omitzero"`

@@ -15,7 +15,6 @@ import (
 
 	"github.com/loadgate/loadgate/internal/base/version"
 	"github.com/loadgate/loadgate/internal/daemon/control"
-	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
@@ -51,11 +50,11 @@ func (ask collector) Collect(to chan<- prometheus.Metric) {
 	}
 	if s.Gateway != nil {
 		m.gateway(*s.Gateway)
-		m.rsvp(s.Gateway.RSVP, *s.Transport)
+		m.rsvp(s.Gateway.RSVP, s)
 	}
 	if s.Router != nil {
 		m.requests(map[string]uint64{"admitted": s.Router.Admitted, "refused_load": s.Router.Refused})
-		m.rsvp(s.Router.RSVP, *s.Transport)
+		m.rsvp(s.Router.RSVP, s)
 	}
 }
 
@@ -117,20 +116,26 @@ func (m sink) gateway(c lcg.Counters) {
 	put(m, "terminated_flows_total", "Flows that this gateway has ended as their egress.", c.Terminated)
 	put(m, "cut_off_flows_total", "Flows that this gateway has stopped as their ingress.", c.CutOff)
 	put(m, "gave_way_flows_total", "Flows that the last resort has ended.", c.GaveWay)
+	put(m, "demoted_messages_total", "RSVP messages sent as best effort, since their host had used up its budget.", c.Demoted)
 	put(m, "gauges_sent_total", "Gauges sent.", c.GaugesSent)
 	put(m, "reports_total", "Load reports taken.", c.Reports)
 	put(m, "datapath_entries", "Flows that the data path knows.", c.Entries)
 	put(m, "unclaimed_flows", "Reservations taken over at a restart that no refresh has claimed yet.", c.Unclaimed)
 }
 
-func (m sink) rsvp(e engine.Counters, t transport.Counters) {
+func (m sink) rsvp(e engine.Counters, s control.Status) {
 	put(m, "rsvp_flows", "Senders that have path state.", e.Flows)
 	put(m, "rsvp_received_messages_total", "RSVP messages taken.", e.Received)
 	put(m, "rsvp_sent_messages_total", "RSVP messages sent.", e.Sent)
 	put(m, "rsvp_timeouts_total", "Soft state that was not refreshed.", e.TimedOut)
-	for reason, n := range map[string]uint64{
+	t := s.Transport
+	dropped := map[string]uint64{
 		"malformed": t.Malformed, "too_fast": t.TooFast, "unsigned": t.Unsigned, "wrong_key": t.WrongKey, "replayed": t.Replayed, "invalid": e.Invalid,
-	} {
+	}
+	for reason, n := range s.Refused {
+		dropped[string(reason)] = n
+	}
+	for reason, n := range dropped {
 		put(m, "rsvp_dropped_messages_total", "RSVP messages dropped.", n, "reason", reason)
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"
@@ -37,6 +38,9 @@ func (r Rule) matches(flows []rsvp.Flow) bool {
 type Gate struct {
 	Next  engine.Admission
 	rules []rule
+	// inherited has the reservations of an earlier daemon that no refresh has claimed yet. They count until then.
+	inherited map[rsvp.Flow]*engine.Reservation
+	until     time.Duration
 }
 
 type rule struct {
@@ -53,6 +57,41 @@ func (g *Gate) SetRules(rules Rules, standing ...engine.Reservation) {
 	for _, r := range standing {
 		g.book(&r, +1)
 	}
+	g.bookInherited(+1)
+}
+
+// Inherit has the bookings of an earlier gateway count until a time. It comes before SetRules.
+func (g *Gate) Inherit(legacy *lcg.Legacy, until time.Duration) {
+	g.inherited, g.until = map[rsvp.Flow]*engine.Reservation{}, until
+	shared := map[*lcg.Booking]*engine.Reservation{}
+	for flow, b := range legacy.Booked {
+		if shared[b] == nil {
+			shared[b] = &engine.Reservation{Bucket: rsvp.NewTokenBucket(b.Spec.Rate, b.Spec.Depth, b.Spec.MinUnit, b.Spec.MaxPacket), NextHop: b.Peer}
+		}
+		shared[b].Flows, g.inherited[flow] = append(shared[b].Flows, flow), shared[b]
+	}
+}
+
+func (g *Gate) bookInherited(sign units.Rate) {
+	for flow, r := range g.inherited {
+		if r.Flows[0] == flow {
+			g.book(r, sign)
+		}
+	}
+}
+
+// heldBy returns what a request replaces, which may be inherited.
+func (g *Gate) heldBy(now time.Duration, r engine.Request) *engine.Reservation {
+	if now >= g.until && g.inherited != nil {
+		g.bookInherited(-1)
+		g.inherited = nil
+	}
+	return cmp.Or(r.Have, g.inherited[r.Want.Flows[0]])
+}
+
+// Allows reports whether any rule could let a flow reserve.
+func (g *Gate) Allows(flow rsvp.Flow) bool {
+	return len(g.rules) == 0 || g.ruleFor(&engine.Reservation{Flows: []rsvp.Flow{flow}}) != nil
 }
 
 func (g *Gate) ruleFor(r *engine.Reservation) *rule {
@@ -80,17 +119,23 @@ func (g *Gate) book(r *engine.Reservation, sign units.Rate) {
 
 // Admit implements engine.Admission.
 func (g *Gate) Admit(now time.Duration, r engine.Request) error {
-	g.book(r.Have, -1)
-	err := g.check(r)
+	held := g.heldBy(now, r)
+	g.book(held, -1)
+	err := g.check(engine.Request{Want: r.Want, Have: held})
 	if err == nil {
 		err = g.Next.Admit(now, r)
 	}
-	if err == nil {
-		g.book(&r.Want, +1)
-	} else {
-		g.book(r.Have, +1)
+	if err != nil {
+		g.book(held, +1)
+		return err
 	}
-	return err
+	g.book(&r.Want, +1)
+	if held != r.Have {
+		for _, flow := range held.Flows {
+			delete(g.inherited, flow)
+		}
+	}
+	return nil
 }
 
 func (g *Gate) check(r engine.Request) error {

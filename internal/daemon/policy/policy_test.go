@@ -5,10 +5,13 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"testing"
+	"time"
 
+	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/internal/daemon/policy"
 	"github.com/loadgate/loadgate/internal/intserv"
 	"github.com/loadgate/loadgate/internal/test/rsvptest"
+	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"
@@ -51,5 +54,29 @@ func TestRulesAndThenTheLink(t *testing.T) {
 	gate.Release(0, reservation(1, 9, 800))
 	if err := gate.Admit(0, engine.Request{Want: reservation(0, 8, 320)}); err != nil || link.Booked != 480 {
 		t.Errorf("got %v, with %v booked", err, link.Booked)
+	}
+}
+
+type admitAll struct{}
+
+func (admitAll) Admit(time.Duration, engine.Request) error { return nil }
+func (admitAll) Release(time.Duration, engine.Reservation) {}
+
+func TestInheritedBookingsCountUntilTheyAreClaimedOrEnd(t *testing.T) {
+	gate, legacy, peer := &policy.Gate{Next: admitAll{}}, lcg.NewLegacy(), rsvptest.Addr(5)
+	for port := range uint16(2) {
+		legacy.Booked[rsvptest.Flow(0, 9, port)] = &lcg.Booking{Peer: peer, Spec: atbr.Spec{Rate: 400, Depth: 1000}}
+	}
+	gate.Inherit(legacy, time.Minute)
+	gate.SetRules(policy.Rules{"all": {Total: 1000}})
+	for i, c := range []struct {
+		now  time.Duration
+		port uint16
+		want error
+	}{{0, 7, rsvp.ErrOverQuota}, {0, 0, nil}, {0, 7, rsvp.ErrOverQuota}, {time.Minute, 7, nil}, {time.Minute, 8, rsvp.ErrOverQuota}} {
+		want := engine.Reservation{Flows: []rsvp.Flow{rsvptest.Flow(0, 9, c.port)}, Bucket: rsvptest.Bucket(400), NextHop: peer}
+		if err := gate.Admit(c.now, engine.Request{Want: want}); !errors.Is(err, c.want) {
+			t.Errorf("request %d gets %v; want %v", i, err, c.want)
+		}
 	}
 }

@@ -79,6 +79,11 @@ func (k *Keyring) SetKeys(file *File) {
 // Empty reports whether there are no keys at all.
 func (k *Keyring) Empty() bool { return len(k.keys) == 0 }
 
+// Guards reports whether an interface has a key.
+func (k *Keyring) Guards(iface string) bool {
+	return k.find(iface, func(*key) bool { return true }) != nil
+}
+
 func (k *key) isFor(iface string) bool {
 	return len(k.Interfaces) == 0 || slices.Contains(k.Interfaces, iface)
 }
@@ -134,7 +139,7 @@ func (k *Keyring) Append(b []byte, now time.Time, iface string, m *rsvp.Message)
 // Check judges a message, given also as the bytes that it was parsed from. With
 // ErrHandshake it may return an answer for the sender.
 func (k *Keyring) Check(now time.Time, iface string, from netip.Addr, raw []byte, m *rsvp.Message) (answer *rsvp.Message, err error) {
-	if k.find(iface, func(*key) bool { return true }) == nil {
+	if !k.Guards(iface) {
 		return nil, nil
 	}
 	challenge, _ := rsvp.Find[rsvp.Challenge](m)

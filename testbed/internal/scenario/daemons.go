@@ -20,6 +20,9 @@ func (s *Scenario) DaemonFile(node *Node, datapath config.Datapath, now time.Dur
 		if port.Link != nil {
 			gateway.Links[port.Name], *router.Links[port.Name] = s.LinkAt(port, now), config.RouterLink(port.Link.Shape())
 		}
+		if port.Peer.Node.Role != Host {
+			router.Trusted = append(router.Trusted, port.Name)
+		}
 		if port.Core {
 			gateway.Core = append(gateway.Core, port.Name)
 		} else {

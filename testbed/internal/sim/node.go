@@ -12,6 +12,7 @@ import (
 	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/internal/intserv"
 	"github.com/loadgate/loadgate/internal/transport"
+	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
@@ -68,7 +69,11 @@ func (n *node) init() (err error) {
 
 func (n *node) newRouter() *intserv.Router {
 	c, links := n.scenario.Control, map[int]*intserv.Link{}
+	var rules trust.Rules
 	for _, p := range n.Ports {
+		if p.Peer.Node.Role != scenario.Host {
+			rules.Trusted = append(rules.Trusted, n.ports[p].index)
+		}
 		link := &intserv.Link{}
 		links[n.ports[p].index] = link
 		if p.Link != nil {
@@ -76,7 +81,7 @@ func (n *node) newRouter() *intserv.Router {
 		}
 	}
 	return intserv.New(intserv.Config{
-		Network: n, Rand: n.scenario.Rand("rsvp " + n.Name), Links: links, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
+		Network: n, Rand: n.scenario.Rand("rsvp " + n.Name), Links: links, Rules: rules, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
 	})
 }
 

@@ -1,0 +1,61 @@
+package daemon
+
+import (
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/loadgate/loadgate/internal/daemon/config"
+	"github.com/loadgate/loadgate/internal/daemon/policy"
+	"github.com/loadgate/loadgate/internal/trust"
+	"github.com/loadgate/loadgate/rsvp/engine"
+)
+
+// fixes are for the refusals that an honest network can run into.
+var fixes = map[trust.Reason]string{
+	trust.WrongSide:  `if the routes are asymmetric and only routers are there, list the interface under "trusted"`,
+	trust.NoStanding: `if the source is an RSVP router and only routers are there, list the interface under "trusted"`,
+	trust.NotAPeer:   "if the source is a gateway, list its interface under \"core\", give both the same dscp, and let ECN bits through the core",
+	trust.Unlisted:   `list the interface under "edge"`,
+	trust.OverBudget: "raise budget.flows or max_flows",
+}
+
+// rules returns what the trust boundary is to go by, on these interfaces.
+func (d *daemon) rules(c config.RSVP, served []net.Interface) trust.Rules {
+	d.budget, d.policy, d.refused = c.Budget, &policy.Gate{}, map[trust.Reason]uint64{}
+	for _, reason := range trust.Reasons {
+		d.refused[reason] = 0
+	}
+	trusted := slices.DeleteFunc(slices.Clone(served), func(iface net.Interface) bool { return !slices.Contains(c.Trusted, iface.Name) })
+	return trust.Rules{Trusted: indexes(trusted), Budget: &d.budget, Allows: d.policy.Allows, Refused: d.noteRefusal}
+}
+
+// policyBefore puts the daemon's policy in front of a role's own admission.
+func (d *daemon) policyBefore(next engine.Admission) engine.Admission {
+	d.policy.Next = next
+	return d.policy
+}
+
+func (d *daemon) noteRefusal(r trust.Refusal) {
+	d.refused[r.Reason]++
+	details := []any{"type", r.Type}
+	if fix := fixes[r.Reason]; fix != "" {
+		details = append(details, "fix", fix)
+	}
+	d.logDrop(string(r.Reason), r.Source, r.Interface, details...)
+}
+
+// logDrop gives each reason a message of its own, and so its own share of the log.
+func (d *daemon) logDrop(reason string, source netip.Addr, iface int, details ...any) {
+	d.log.Warn("dropped RSVP: "+reason, append([]any{"source", source, "interface", d.conn.InterfaceName(iface)}, details...)...)
+}
+
+// standing lists each reservation once.
+func (d *daemon) standing() (all []engine.Reservation) {
+	for f := range d.flows() {
+		if r := f.Reservation; r != nil && r.Flows[0] == f.Flow {
+			all = append(all, *r)
+		}
+	}
+	return all
+}
