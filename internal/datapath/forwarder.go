@@ -34,14 +34,15 @@ const Local = 0
 type Forwarder struct {
 	// The lock is held around Judge and Correct, once for a whole batch.
 	sync.Mutex
-	core   []int
-	table  *lcg.Table
-	shaped []int // the interface of each queue
-	queues []*fifo.Queue
-	places []gauge.Place
-	dscp   *uint8
-	marks  chan<- Mark
-	gauges chan<- lcg.GaugePacket
+	core    []int
+	table   *lcg.Table
+	parting []parting
+	shaped  []int // the interface of each queue
+	queues  []*fifo.Queue
+	places  []gauge.Place
+	dscp    *uint8
+	marks   chan<- Mark
+	gauges  chan<- lcg.GaugePacket
 }
 
 // NewForwarder returns a forwarder with empty tables and queues.
@@ -65,6 +66,7 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 	if !ok {
 		return Dropped
 	}
+	f.settle(now)
 	p := lcg.Packet{Flow: rsvp.Flow{Src: h.Src, Dst: h.Dst, Protocol: h.Protocol}, Size: units.Size(len(data)), DSCP: h.DSCP, ECN: h.ECN}
 	controlled := f.dscp == nil || *f.dscp == p.DSCP
 	isGauge := controlled && gauge.Is(&h)
@@ -136,4 +138,4 @@ func (f *Forwarder) Queue(i int, resetPeak bool) fifo.Counters {
 }
 
 // Gateway implements Path.
-func (f *Forwarder) Gateway() lcg.Datapath { return lockedTable{&f.Mutex, f.table} }
+func (f *Forwarder) Gateway() lcg.Datapath { return lockedTable{f} }
