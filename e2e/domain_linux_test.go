@@ -56,10 +56,10 @@ func (n *network) node(node, keys string) *process {
 }
 
 // router limits the last of a node's cables to 10 Mbit/s.
-func (n *network) router(node, keys string) *process {
+func (n *network) router(node, keys string) {
 	n.t.Helper()
 	ends := n.neighbours(node)
-	return n.daemon(node, "router", fmt.Sprintf("link.to-%s = {}\nlink.to-%s = {rate = '10Mbit'}\n%s", ends[0], ends[1], keys))
+	n.daemon(node, "router", fmt.Sprintf("link.to-%s = {}\nlink.to-%s = {rate = '10Mbit'}\n%s", ends[0], ends[1], keys))
 }
 
 // newDomain starts fiveInARow. Each daemon that speaks RSVP gets the keys.

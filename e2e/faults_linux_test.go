@@ -19,7 +19,7 @@ func TestRestartLosesNothing(t *testing.T) {
 	const flows = 400
 	// The core drops whatever is not reserved, and the ingress would refuse any flow that it tested again.
 	n := newDomain(t, "bpf", quickRefresh+"control.excess = 'drop'\ncontrol.surge_guard = false\ncontrol.threshold = 0.99\n")
-	n.filter("core", "udp dport 7000 ip ecn not-ect drop")
+	n.filterCore("udp dport 7000 ip ecn not-ect drop")
 	h := newCallers(n)
 	h.dial(0, flows)
 	h.expect(flows, 0)
@@ -90,7 +90,7 @@ func TestLossOfSignalling(t *testing.T) { onEachPath(t, loseSignalling) }
 func loseSignalling(t *testing.T, datapath string) {
 	// With the default period, only retransmission and not a refresh can make good a loss in time.
 	n := newDomain(t, datapath, "control.surge_guard = false\n")
-	n.filter("core", "ip protocol 46 numgen inc mod 5 0 drop")
+	n.filterCore("ip protocol 46 numgen inc mod 5 0 drop")
 	h := newCallers(n)
 	h.dial(0, 100)
 	n.await("in", "nearly every reservation", func(s control.Status) bool { return h.admitted.Load() >= 95 && s.Gateway.RSVP.Retransmitted > 0 })

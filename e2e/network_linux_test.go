@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -135,10 +136,10 @@ func (n *network) addr(node string) string {
 	return fmt.Sprintf("198.18.%d.%d", cable, host)
 }
 
-// addr6 is addr for IPv6.
-func (n *network) addr6(node string) string {
-	cable, host := n.end(node, n.neighbours(node)[0])
-	return fmt.Sprintf("2001:db8:%d::%d", cable, host)
+// overIPv6 returns the IPv6 address of the interface that has this IPv4 one.
+func overIPv6(addr string) string {
+	v4 := netip.MustParseAddr(addr).As4()
+	return fmt.Sprintf("2001:db8:%d::%d", v4[2], v4[3])
 }
 
 // disableOffloads makes every cable carry packets as a wire would.
@@ -174,10 +175,10 @@ func (n *network) sysctl(node, key, value string) {
 	n.in(node, func() { must(n.t, netdev.SetSysctl(key, value)) })
 }
 
-// filter adds a rule of nft(8) for the packets that a node forwards.
-func (n *network) filter(node, rule string) {
+// filterCore adds a rule of nft(8) for the packets that the node "core" forwards.
+func (n *network) filterCore(rule string) {
 	n.t.Helper()
-	n.run(node, "nft", "add table inet test; add chain inet test c {type filter hook forward priority 0;}; add rule inet test c "+rule)
+	n.run("core", "nft", "add table inet test; add chain inet test c {type filter hook forward priority 0;}; add rule inet test c "+rule)
 }
 
 func (n *network) file(name, text string) string {

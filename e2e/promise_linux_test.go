@@ -51,7 +51,7 @@ func TestARefusalSaysHowMuchRoomThereIs(t *testing.T) {
 				leaked := n.tap("out", "bob")
 				// The two versions of IP have a peer each, and share the link.
 				n.send(n.addr("bob"), "600kbit").expect("admitted")
-				n.send(n.addr6("bob"), "600kbit").expect("admitted")
+				n.send(overIPv6(n.addr("bob")), "600kbit").expect("admitted")
 				n.await("in", "the room to both, once the claims have settled", func(s control.Status) bool {
 					return len(slices.DeleteFunc(s.Peers, func(p control.Peer) bool {
 						return p.Room == nil || p.Room.RateBps < 600_000 || p.Room.RateBps > 750_000 || p.To.Packets < 100
@@ -59,7 +59,7 @@ func TestARefusalSaysHowMuchRoomThereIs(t *testing.T) {
 				})
 				wantMatches(t, n.run("in", "loadgated", "show", "peers"), `(?s)198.18.2.2 .* kbit/s +198.18.2.1\n.*2001:db8:2::2 .* kbit/s +198.18.2.1\n`)
 				wantMatches(t, n.scrape("in"), `loadgate_peer_room_bytes_per_second\{link="198.18.2.1",peer="198.18.2.2"\} \d{5}`)
-				for _, to := range []string{n.addr("bob"), n.addr6("bob")} {
+				for _, to := range []string{n.addr("bob"), overIPv6(n.addr("bob"))} {
 					n.send(to, "3Mbit").expect(`refused: .*bandwidth unavailable \(at .*\); the link from 198.18.2.1 has room for \d{3} kbit/s, with a burst of`)
 					n.send(to, "100kbit", "--reserve", "8kbit", "--burst", "1GB").expect(`refused: .*deeper than a buffer.*the link from 198.18.2.1 .* burst of 4\d\.\d kB`)
 				}
@@ -158,13 +158,13 @@ func TestTheFullestOfEqualPathsCounts(t *testing.T) {
 				n.node("lower", "link.to-join = {rate = '1Mbit', aqm = 'lbm'}")
 				n.start("bob", "receive").expect("listening")
 				narrow, _ := n.end("lower", "join")
-				for _, to := range []string{n.addr("bob"), n.addr6("bob")} {
+				for _, to := range []string{n.addr("bob"), overIPv6(n.addr("bob"))} {
 					n.send(to, "10kbit").expect("admitted")
 				}
 				n.await("in", "both paths to both peers", func(s control.Status) bool {
 					return len(slices.DeleteFunc(s.Peers, func(p control.Peer) bool { return p.Room == nil || p.Room.Paths != 2 })) == 2
 				})
-				for _, to := range []string{n.addr("bob"), n.addr6("bob")} {
+				for _, to := range []string{n.addr("bob"), overIPv6(n.addr("bob"))} {
 					n.send(to, "2Mbit").expect(fmt.Sprintf("refused: .*the link from 198.18.%d.1 has room", narrow))
 				}
 			})
@@ -191,7 +191,7 @@ func TestTheNewestFlowGivesWayAndHearsWhy(t *testing.T) {
 func TestWithoutGaugesMarksDecideAndTheLogSaysSo(t *testing.T) {
 	onEachPath(t, func(t *testing.T, datapath string) {
 		n, _ := newNarrowDomain(t, datapath, "")
-		n.filter("core", fmt.Sprint("udp dport ", gauge.Port, " drop"))
+		n.filterCore(fmt.Sprint("udp dport ", gauge.Port, " drop"))
 		n.send(n.addr("bob"), "1800kbit").expect("admitted")
 		n.daemons["in"].expect("no gauge comes back.*port 19527")
 		n.await("in", "the load, by marks", peerWithFlows(func(p control.Peer) bool { return p.Load > 0.85 && p.Room == nil && p.GaugesUnanswered }))

@@ -54,7 +54,7 @@ func TestLongReleasedHostsAreServed(t *testing.T) {
 	program := release.Program(t)
 	onEveryDomain(t, "", func(_ *testing.T, n *network) {
 		receiver := n.startAs(nil, "bob", program, "receive").expect("listening")
-		n.startAs(nil, "alice", program, "send", n.addr6("bob")).expect("admitted")
+		n.startAs(nil, "alice", program, "send", overIPv6(n.addr("bob"))).expect("admitted")
 		receiver.expect("loss 0%")
 		n.startAs(nil, "alice", program, "send", n.addr("bob")).expect("admitted")
 		wantMatches(n.t, n.run("in", program, "show", "sessions"), "reserved")

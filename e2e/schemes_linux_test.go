@@ -124,6 +124,6 @@ func TestProbeAndReflect(t *testing.T) {
 	probe(1, "refused: too many marks", "198.18.1.2")
 	probe(1, "refused: too many marks", "2001:db8:1::2")
 	node.stop(syscall.SIGTERM)
-	n.filter("core", "ip ecn set not-ect")
+	n.filterCore("ip ecn set not-ect")
 	probe(1, "refused: the path clears the ECN bits", "198.18.1.2")
 }

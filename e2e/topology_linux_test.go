@@ -25,7 +25,7 @@ func TestOnlyReservedPacketsCrossTheCoreAsECT(t *testing.T) {
 		n.start("bob", "receive", "5004").expect("listening")
 		n.start("bob", "receive", "5006", "--no-reserve").expect("listening")
 		n.start("alice", "send", n.addr("bob")+":5004").expect("admitted")
-		n.start("carol", "send", n.addr6("bob")).expect("admitted")
+		n.start("carol", "send", overIPv6(n.addr("bob"))).expect("admitted")
 		n.start("carol", "send", n.addr("bob")+":5006", "--no-reserve", "--ecn")
 
 		inside.wantECN(5004, true)

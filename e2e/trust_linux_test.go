@@ -258,7 +258,7 @@ func TestAHostWithoutPrivilegeSendsFromItsSecondAddress(t *testing.T) {
 	n.ip("bob", "address add 198.18.3.9/24 dev to-out")
 	n.startAs(nobody, "bob", "loadgate", "receive").expect("listening")
 	n.start("bob", "receive", "5006").expect("listening")
-n.startAs(nobody, "alice", "loadgate", "send", "198.18.3.2", "--from", "198.18.0.9:4000").expect("admitted")
+	n.startAs(nobody, "alice", "loadgate", "send", "198.18.3.2", "--from", "198.18.0.9:4000").expect("admitted")
 	n.start("alice", "send", "198.18.3.9:5006").expect("admitted")
 }
 

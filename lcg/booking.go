@@ -47,7 +47,7 @@ func slackOf(rate units.Rate) units.Size { return rate.SizeIn(jitterTime) + jitt
 func burstOf(b rsvp.TokenBucket) units.Size { return max(b.Depth()-slackOf(b.Rate()), 0) }
 
 // book records a reservation that is in effect.
-func (g *Gateway) book(now time.Duration, w *way, flow rsvp.Flow, bucket rsvp.TokenBucket) *booking {
+func (g *Gateway) book(now time.Duration, w *way, flow rsvp.Flow, bucket rsvp.TokenBucket) {
 	b := &booking{flow: flow, payer: flow.Src.Addr(), way: w, rate: bucket.Rate(), burst: burstOf(bucket), since: now, polled: now}
 	b.atStart = g.datapath.Usage(flow).Conforming
 	b.atPoll, b.item = b.atStart, w.bookings.PushBack(b)
@@ -58,7 +58,6 @@ func (g *Gateway) book(now time.Duration, w *way, flow rsvp.Flow, bucket rsvp.To
 	g.boundary.Reserved(now, b.payer, +1)
 	g.bookings[flow] = b
 	w.count(b.rate, +1)
-	return b
 }
 
 // rebook records a change that asks for no more, and so leaves the booking its age.

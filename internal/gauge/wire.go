@@ -68,7 +68,7 @@ func (g *Gauge) Append(b []byte) []byte {
 		b = be.AppendUint64(b, uint64(bounded(sum, -1<<60, 1<<60)))
 	}
 	b = appendInt32(appendInt32(b, float64(g.Claim.Rate)/kbit), float64(g.Claim.Burst))
-	b = append(g.Reading.append(b), 0, 0)
+	b = append(g.append(b), 0, 0)
 	return be.AppendUint16(b, iphdr.Checksum(b[start:]))
 }
 

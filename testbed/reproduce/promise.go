@@ -101,7 +101,7 @@ func ordinaryDomains(e *experiment) {
 	for _, t := range trials {
 		for _, rule := range ordinary.Rules {
 			if how := t.Broken[rule]; how != "" {
-				failures.Add(fmt.Sprint(t.Seed), t.Domain.String(), how)
+				failures.Add(fmt.Sprint(t.Seed), t.String(), how)
 				named = append(named, fmt.Sprintf("in domain %d, %s", t.Seed, how))
 			}
 		}

@@ -15,10 +15,13 @@ import (
 )
 
 const (
-	// Duration is that of every domain's run. Its load is judged from Settled on, and all else from the start.
-	Duration, Settled = 60 * time.Second, 30 * time.Second
-	lightLoad         = 0.4
-	callRate          = 80 * units.Kbit
+	// Duration is that of every domain's run.
+	Duration = 60 * time.Second
+	// Settled is when its load starts to be judged. All else is judged from the start.
+	Settled = 30 * time.Second
+
+	lightLoad = 0.4
+	callRate  = 80 * units.Kbit
 )
 
 // Kind is a kind of traffic. The names of its classes begin with it.
@@ -142,12 +145,12 @@ func (d *Domain) drawTraffic(r dice) {
 
 // drawSource also returns the share of its booking that the source uses.
 func drawSource(r dice, kind Kind, neck float64) (rate units.Rate, activity float64, keys string) {
-	switch {
-	case kind == Calls:
+	switch kind {
+	case Calls:
 		return callRate, 1, "packet = 200"
-	case kind == Video:
+	case Video:
 		return kbits(r.spread(0.03, 0.15) * neck), 1, `packet = 1200, jitter = "5ms"`
-	case kind == Large:
+	case Large:
 		return kbits(r.between(0.51, 0.8) * neck), 1, "packet = 1400"
 	}
 	// Speech with silence suppressed, or cameras that send when something moves.
