@@ -29,6 +29,9 @@ func TestJudge(t *testing.T) {
 
 // A whole paper takes minutes, so this runs the experiments that guard loadgate's own targets.
 func TestOwnTargets(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it simulates for half a minute")
+	}
 	dir := t.TempDir()
 	findings, err := run(t.Context(), Options{Options: testbed.Options{Engine: testbed.Sim, Dir: dir}},
 		[]paper{{name: "some", simulated: []func(*experiment){oneBurst, scaling, hotHop, responseTimes, linkFailure, multipath, endToEnd, priorities}}})
