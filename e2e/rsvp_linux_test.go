@@ -176,16 +176,20 @@ func TestTheWiresharkDissector(t *testing.T) {
 	_, dir := lab(&trial{TB: t}, "loadgate", "demo", append(set("duration=3s", "warmup=0s"), "--pcap")...)
 	capture, err := os.ReadFile(filepath.Join(dir, "bottleneck.pcap"))
 	must(t, err)
-	script, err := os.Open("../contrib/wireshark/loadgate.lua")
-	must(t, err)
-	defer script.Close()
-
-	// tshark runs no scripts for root, and other users cannot read a test's folders.
-	cmd := exec.Command(tshark, "-X", "lua_script:/dev/fd/3", "-r", "-", "-Y", "loadgate", "-T", "fields", "-e", "frame.number",
-		"-e", "loadgate.packets", "-e", "loadgate.marks", "-e", "loadgate.bytes", "-e", "loadgate.interval", "-e", "loadgate.hops")
-	cmd.Stdin, cmd.ExtraFiles, cmd.Env = bytes.NewReader(capture), []*os.File{script}, []string{}
-	if os.Geteuid() == 0 {
-		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: nobody}
+	dissect := func(filter, fields string) string {
+		script, err := os.Open("../contrib/wireshark/loadgate.lua")
+		must(t, err)
+		defer script.Close()
+		// tshark runs no scripts for root, and other users cannot read a test's folders.
+		cmd := exec.Command(tshark, "-X", "lua_script:/dev/fd/3", "-r", "-", "-Y", filter, "-T", "fields")
+		for field := range strings.FieldsSeq(fields) {
+			cmd.Args = append(cmd.Args, "-e", field)
+		}
+		cmd.Stdin, cmd.ExtraFiles, cmd.Env = bytes.NewReader(capture), []*os.File{script}, []string{}
+		if os.Geteuid() == 0 {
+			cmd.SysProcAttr = &syscall.SysProcAttr{Credential: nobody}
+		}
+		return string(output(t, cmd))
 	}
 	var want strings.Builder
 	var frame string
@@ -197,7 +201,17 @@ func TestTheWiresharkDissector(t *testing.T) {
 			fmt.Fprintf(&want, "%s\t%d\t%d\t%d\t%d\t%d\n", frame, packets, marks, size, interval, hops)
 		}
 	}
-	if got := string(output(t, cmd)); got != want.String() || strings.Count(got, "\n") < 20 {
+	got := dissect("loadgate", "frame.number loadgate.packets loadgate.marks loadgate.bytes loadgate.interval loadgate.hops")
+	if got != want.String() || strings.Count(got, "\n") < 20 {
 		t.Errorf("the dissector shows\n%.500s\nand decode\n%.500s", got, want.String())
+	}
+
+	// What the link has written into a gauge comes back in a report.
+	const reading = "gauge.serial gauge.links gauge.rate gauge.load gauge.room gauge.room_at"
+	filled, returned := dissect("udp && gauge.links == 1", reading), dissect("rsvp && gauge.rate > 0", reading)
+	first, _, _ := strings.Cut(returned, "\n")
+	wantMatches(t, []byte(first), `\t1\t4000\t\d+\t\d+\t::ffff:198\.1[89]\.`)
+	if !strings.Contains(filled, first) {
+		t.Errorf("no gauge has the reading %s:\n%.500s", first, filled)
 	}
 }
