@@ -91,7 +91,6 @@ func TestWithoutAdmissionCallsLoseHeavily(t *testing.T) {
 }
 
 func TestPolicing(t *testing.T) {
-	t.Parallel()
 	for name, c := range map[string]struct {
 		args                  []string
 		reserved, utilisation float64
@@ -125,7 +124,6 @@ func wantPoliced(t *testing.T, args []string, reserved, utilisation float64) {
 
 // This also shows that a receiver would notice marks, if there were any.
 func TestLinkDelayAndLoss(t *testing.T) {
-	t.Parallel()
 	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, oneFlow(`rate="2Mbit", admit="none", ecn=true`),
 			set("gateways=[]", "link.bottleneck.delay=50ms", "link.bottleneck.loss=0.1"))...)

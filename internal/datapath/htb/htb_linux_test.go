@@ -55,9 +55,9 @@ func TestOnlyAReservationsFlowsAreInItsClass(t *testing.T) {
 		}
 		have = want
 		for _, f := range []rsvp.Flow{a, b, six} {
-			before := queues.Queue(0, false).Reserved.Packets
-			testenv.SendUDP(t, f.Src, f.Dst, 1, 10)
-			if got := queues.Queue(0, false).Reserved.Packets > before; got != (have != nil && slices.Contains(have.Flows, f)) {
+			before := queues.Queue(0, false).Reserved.Bytes
+			testenv.SendUDP(t, f.Src, f.Dst, 1, 1000) // far more than the kernel's own packets of IPv6 have
+			if got := queues.Queue(0, false).Reserved.Bytes > before+800; got != (have != nil && slices.Contains(have.Flows, f)) {
 				t.Errorf("with %v, %v is reserved: %t", have, f, got)
 			}
 		}
