@@ -20,7 +20,8 @@ packets by load; gateways at the edge read the marks, and admit or refuse flows.
 Start with "loadgate demo".`,
 	}
 	root.AddCommand(demoCommand(), labCommand(), command.Gateway(), command.Node(), command.Router(), sendCommand(), receiveCommand(),
-		probeCommand(), reflectCommand(), command.Show(), command.Check(checkScenario), decodeCommand(), command.Version(), command.Manual())
+		probeCommand(), reflectCommand(), command.Show(), command.Check(checkScenario), command.Doctor(), command.Clean(),
+		decodeCommand(), command.Version(), command.Manual())
 	command.Main(root)
 }
 

@@ -264,7 +264,6 @@ func TestAHostWithoutPrivilegeSendsFromItsSecondAddress(t *testing.T) {
 
 // This is a sample of the property that package lcg tests on a fake clock. Here messages also reach the hosts.
 func TestNoHostCanHarmAnothersCall(t *testing.T) {
-	t.Parallel()
 	for name, keys := range map[string]string{"plain": "", "keys": "keys = 'KEYS'\n"} {
 		t.Run(name, func(t *testing.T) {
 			more := map[string][]string{"plain": {routers}}[name]

@@ -18,6 +18,7 @@ import (
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/internal/daemon/doctor"
 	"github.com/loadgate/loadgate/internal/daemon/metrics"
 	"github.com/loadgate/loadgate/internal/daemon/policy"
 	"github.com/loadgate/loadgate/internal/datapath"
@@ -105,6 +106,9 @@ func (r role[C]) run(ctx context.Context, source Source[C]) error {
 		}
 		err := d.open(func() error { return r.start(d, c) })
 		if err == nil {
+			for _, f := range doctor.Machine(c) {
+				log.Warn(f.Problem, "fix", f.Cure)
+			}
 			if err := source.Ready(); err != nil {
 				log.Warn("the service manager has not heard that the daemon is ready", "cause", err)
 			}

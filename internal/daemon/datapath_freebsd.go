@@ -1,11 +1,6 @@
 package daemon
 
 import (
-	"errors"
-	"net"
-
-	"golang.org/x/sys/unix"
-
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/internal/datapath"
@@ -22,11 +17,4 @@ func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, co
 	}
 	path, err := divert.Open(plan, socket, divert.IPFW)
 	return path, config.Divert, err
-}
-
-func checkForwarding([]net.Interface) error {
-	if on, err := unix.SysctlUint32("net.inet.ip.forwarding"); err == nil && on == 0 {
-		return errors.New("IP forwarding is off; turn it on with \"sysctl net.inet.ip.forwarding=1\"")
-	}
-	return nil
 }

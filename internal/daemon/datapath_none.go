@@ -5,7 +5,6 @@ package daemon
 import (
 	"errors"
 	"fmt"
-	"net"
 	"runtime"
 
 	"github.com/loadgate/loadgate/internal/daemon/config"
@@ -15,5 +14,3 @@ import (
 func openDatapath(config.Datapath, datapath.Plan) (datapath.Path, config.Datapath, error) {
 	return nil, "", fmt.Errorf("a data path on %s: %w", runtime.GOOS, errors.ErrUnsupported)
 }
-
-func checkForwarding([]net.Interface) error { return nil }

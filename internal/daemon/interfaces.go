@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/daemon/doctor"
 	"github.com/loadgate/loadgate/internal/gauge"
 )
 
@@ -28,10 +29,20 @@ func (d *daemon) interfaces(key string, names []string) (found []net.Interface, 
 		found = append(found, all[i])
 		if !slices.Contains(indexes(d.used), all[i].Index) {
 			d.used = append(d.used, all[i])
-			inspect(all[i], d.log)
 		}
 	}
 	return found, nil
+}
+
+// routedInterfaces is for those that RSVP is to be spoken on.
+func (d *daemon) routedInterfaces(key string, names []string) ([]net.Interface, error) {
+	found, err := d.interfaces(key, names)
+	for _, iface := range found {
+		if err := doctor.Port(iface); err != nil {
+			return nil, setting.Errorf(key, "%v", err)
+		}
+	}
+	return found, err
 }
 
 func indexes(interfaces []net.Interface) (all []int) {

@@ -6,19 +6,11 @@ import (
 	"slices"
 
 	"github.com/loadgate/loadgate/internal/daemon/config"
+	"github.com/loadgate/loadgate/internal/daemon/doctor"
 	"github.com/loadgate/loadgate/internal/daemon/policy"
 	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
-
-// fixes are for the refusals that an honest network can run into.
-var fixes = map[trust.Reason]string{
-	trust.WrongSide:  `if the routes are asymmetric and only routers are there, list the interface under "trusted"`,
-	trust.NoStanding: `if the source is an RSVP router and only routers are there, list the interface under "trusted"`,
-	trust.NotAPeer:   "if the source is a gateway, list its interface under \"core\", give both the same dscp, and let ECN bits through the core",
-	trust.Unlisted:   `list the interface under "edge"`,
-	trust.OverBudget: "raise budget.flows or max_flows",
-}
 
 // rules returns what the trust boundary is to go by, on these interfaces.
 func (d *daemon) rules(c config.RSVP, served []net.Interface) trust.Rules {
@@ -39,7 +31,7 @@ func (d *daemon) policyBefore(next engine.Admission) engine.Admission {
 func (d *daemon) noteRefusal(r trust.Refusal) {
 	d.refused[r.Reason]++
 	details := []any{"type", r.Type}
-	if fix := fixes[r.Reason]; fix != "" {
+	if fix := doctor.Cures[r.Reason]; fix != "" {
 		details = append(details, "fix", fix)
 	}
 	d.logDrop(string(r.Reason), r.Source, r.Interface, details...)

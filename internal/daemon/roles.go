@@ -17,6 +17,7 @@ import (
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/internal/daemon/config"
+	"github.com/loadgate/loadgate/internal/daemon/doctor"
 	"github.com/loadgate/loadgate/internal/daemon/policy"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/intserv"
@@ -42,23 +43,18 @@ func RunRouter(ctx context.Context, source Source[*config.Router]) error {
 }
 
 func (d *daemon) startNode(c *config.Node) error {
-	err := d.openDatapath(c.Links, datapath.Plan{DSCP: c.DSCP})
-	// A node may also limit a host's own traffic.
-	if off := checkForwarding(d.used); off != nil {
-		d.log.Warn("only this machine's own packets will be marked", "cause", off)
-	}
-	return err
+	return d.openDatapath(c.Links, datapath.Plan{DSCP: c.DSCP})
 }
 
 func (d *daemon) startGateway(c *config.Gateway) (err error) {
-	edge, edgeErr := d.interfaces("edge", c.Edge)
-	core, coreErr := d.interfaces("core", c.Core)
+	edge, edgeErr := d.routedInterfaces("edge", c.Edge)
+	core, coreErr := d.routedInterfaces("core", c.Core)
 	if err := cmp.Or(edgeErr, coreErr); err != nil {
 		return err
 	}
 	rules := d.rules(c.RSVP, edge)
 	// UDP from the core could bring load reports from anywhere.
-	if err := d.openRSVP(c.RSVP, slices.Concat(edge, core), edge, slices.Concat(rules.Trusted, indexes(core))); err != nil {
+	if err := d.openRSVP(c.RSVP, edge, core, rules.Trusted); err != nil {
 		return err
 	}
 	if c.Control.Termination.ByMarks() {
@@ -94,12 +90,12 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 }
 
 func (d *daemon) startRouter(c *config.Router) error {
-	all, err := d.interfaces("link", slices.Sorted(maps.Keys(c.Links)))
+	all, err := d.routedInterfaces("link", slices.Sorted(maps.Keys(c.Links)))
 	if err != nil {
 		return err
 	}
 	rules := d.rules(c.RSVP, all)
-	if err := d.openRSVP(c.RSVP, all, all, rules.Trusted); err != nil {
+	if err := d.openRSVP(c.RSVP, all, nil, rules.Trusted); err != nil {
 		return err
 	}
 	links := map[int]*intserv.Link{}
@@ -165,9 +161,10 @@ func (d *daemon) openDatapath(links config.Links, plan datapath.Plan) error {
 	return err
 }
 
-func (d *daemon) openRSVP(c config.RSVP, all, facingHosts []net.Interface, trusted []int) (err error) {
+func (d *daemon) openRSVP(c config.RSVP, facingHosts, core []net.Interface, trusted []int) (err error) {
+	all := slices.Concat(facingHosts, core)
 	options := transport.Options{
-		Transit: true, Served: all, Trusted: trusted, UDPHosts: c.UDPHosts, MaxRate: c.MaxMessageRate,
+		Transit: true, Served: all, Core: indexes(core), Trusted: slices.Concat(trusted, indexes(core)), UDPHosts: c.UDPHosts, MaxRate: c.MaxMessageRate,
 		Dropped: func(reason string, source netip.Addr, iface int) { d.logDrop(reason, source, iface) },
 	}
 	if c.UDP {
@@ -177,7 +174,7 @@ func (d *daemon) openRSVP(c config.RSVP, all, facingHosts []net.Interface, trust
 	if err != nil {
 		return err
 	}
-	if err := checkForwarding(all); err != nil {
+	if err := doctor.Forwarding(all); err != nil {
 		return err
 	}
 	d.conn, err = transport.Open(options)

@@ -2,16 +2,14 @@ package daemon
 
 import (
 	"errors"
-	"fmt"
-	"log/slog"
-	"net"
+	"slices"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/daemon/config"
+	"github.com/loadgate/loadgate/internal/daemon/doctor"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/bpf"
 	"github.com/loadgate/loadgate/internal/datapath/htb"
-	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/internal/datapath/nfqueue"
 )
 
@@ -19,12 +17,24 @@ func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, co
 	if choice == config.Divert {
 		return nil, choice, setting.Errorf("datapath", "is \"divert\", which is for FreeBSD; use \"auto\"")
 	}
+	touched := slices.Concat(plan.Edge, plan.Core)
+	for _, link := range plan.Links {
+		touched = append(touched, link.Interface)
+	}
+	if err := bpf.CheckVisible(touched); err != nil {
+		return nil, choice, err
+	}
 	if choice != config.NFQueue {
 		path, err := bpf.Open(plan)
 		if choice == config.BPF || !errors.Is(err, bpf.ErrUnavailable) {
 			return path, config.BPF, err
 		}
 		plan.Log.Info("falling back to nfqueue", "reason", err)
+	}
+	for _, link := range plan.Links {
+		if err := doctor.Port(link.Interface); err != nil {
+			return nil, config.NFQueue, setting.Errorf("link."+link.Interface.Name, "%v, or use the bpf data path, which can limit a port", err)
+		}
 	}
 	if err := bpf.Sweep(); err != nil {
 		return nil, config.NFQueue, err
@@ -34,24 +44,3 @@ func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, co
 }
 
 var openHTB, findInherited = htb.Open, bpf.Inherited
-
-// inspect warns of what would spoil the figures.
-func inspect(iface net.Interface, log *slog.Logger) {
-	if iface.Flags&net.FlagUp == 0 {
-		log.Warn("an interface is down", "interface", iface.Name, "fix", "ip link set "+iface.Name+" up")
-	}
-	if netdev.Merges(iface.Name) {
-		log.Warn("an interface merges packets, which are then policed and marked in bursts", "interface", iface.Name, "fix", "ethtool -K "+iface.Name+" gro off lro off")
-	}
-}
-
-// checkForwarding matters more than it seems: the kernel hands over a Path in
-// transit only if it would have forwarded it.
-func checkForwarding(interfaces []net.Interface) error {
-	for _, iface := range interfaces {
-		if on, err := netdev.Forwards(iface.Name); err == nil && !on {
-			return fmt.Errorf("IP forwarding is off on %s; turn it on with \"sysctl -w net.ipv4.ip_forward=1\"", iface.Name)
-		}
-	}
-	return nil
-}

@@ -5,8 +5,6 @@ package daemon
 import (
 	"errors"
 	"fmt"
-	"log/slog"
-	"net"
 	"runtime"
 
 	"github.com/loadgate/loadgate/internal/datapath"
@@ -19,5 +17,3 @@ func openHTB([]datapath.Link) (datapath.Queues, []intserv.Scheduler, error) {
 }
 
 func findInherited() (*lcg.Legacy, error) { return nil, nil }
-
-func inspect(net.Interface, *slog.Logger) {}

@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -11,7 +10,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/daemon/control"
-	"github.com/loadgate/loadgate/internal/gauge"
+	"github.com/loadgate/loadgate/internal/daemon/doctor"
 )
 
 var errReplaced = errors.New("an interface has been made anew")
@@ -32,8 +31,11 @@ func (d *daemon) watch(ctx context.Context, reloads <-chan os.Signal, reload fun
 				d.log.Info("reloaded")
 			}
 		case <-ticker.C:
-			if d.replaced() {
+			switch changed, whole := d.lookAtInterfaces(); {
+			case changed:
 				return errReplaced
+			case whole && d.queues != nil:
+				d.repair()
 			}
 			now := d.status(control.Request{Peers: true})
 			d.logChanges(last, now)
@@ -42,25 +44,35 @@ func (d *daemon) watch(ctx context.Context, reloads <-chan os.Signal, reload fun
 	}
 }
 
-// replaced reports whether all the interfaces are there, but one is not the same.
+// lookAtInterfaces reports whether all are there, and if so whether one is not the same.
 // Addresses and routes need no such care, since they are looked up as they change.
-func (d *daemon) replaced() (found bool) {
+func (d *daemon) lookAtInterfaces() (changed, whole bool) {
 	all, err := net.Interfaces()
 	if err != nil {
-		return false
+		return false, false
 	}
 	for _, was := range d.used {
 		i := slices.IndexFunc(all, func(iface net.Interface) bool { return iface.Name == was.Name })
 		if i < 0 {
 			d.log.Warn("waiting for an interface that has gone", "interface", was.Name)
-			return false
+			return false, false
 		}
 		if all[i].Index != was.Index || all[i].MTU != was.MTU {
 			d.log.Info("starting again on an interface that has changed", "interface", was.Name)
-			found = true
+			changed = true
 		}
 	}
-	return found
+	return changed, true
+}
+
+func (d *daemon) repair() {
+	restored, err := d.queues.Repair()
+	for _, what := range restored {
+		d.log.Warn("put back what had been removed or changed", "what", what)
+	}
+	if err != nil {
+		d.log.Error("flows are not protected, since a part cannot be put back", "cause", err)
+	}
 }
 
 func (d *daemon) logChanges(before, now control.Status) {
@@ -88,7 +100,6 @@ func (d *daemon) logPeer(p control.Peer, wasFresh, wasUnanswered bool) {
 		d.log.Info("a peer is reporting", "peer", p.Addr)
 	}
 	if p.GaugesUnanswered && !p.Stale && !wasUnanswered {
-		d.log.Warn("no gauge comes back from a peer, so requests are judged by marks and not by their size", "peer", p.Addr,
-			"fix", fmt.Sprintf("let UDP to port %d through the core, with its ECN bits", gauge.Port))
+		d.log.Warn("no gauge comes back from a peer, so requests are judged by marks and not by their size", "peer", p.Addr, "fix", doctor.GaugeCure)
 	}
 }

@@ -50,8 +50,8 @@ type Link struct {
 	Replace bool
 }
 
-// Queues are the links of a data path that has been installed. Queue and Lost
-// may be called at any time.
+// Queues are the links of a data path that has been installed. Queue, Lost and
+// Repair may be called at any time.
 type Queues interface {
 	// Run does the data path's work until ctx ends.
 	Run(ctx context.Context) error
@@ -59,6 +59,8 @@ type Queues interface {
 	Queue(i int, resetPeak bool) fifo.Counters
 	// Lost counts the packets dropped because the data path did not keep up.
 	Lost() uint64
+	// Repair puts back what somebody has removed from the kernel, and names it.
+	Repair() (restored []string, err error)
 	// Close removes all that was installed.
 	Close() error
 }

@@ -86,9 +86,9 @@ func (r *Router) Counters() Counters {
 	return c
 }
 
-// Receive handles a packet from the network. On other links it only relays.
+// Receive handles a packet from the network. On other links it only relays, and takes the answers to its own Paths.
 func (r *Router) Receive(now time.Duration, p engine.Packet) {
-	if r.links[p.Interface] == nil {
+	if r.links[p.Interface] == nil && !r.boundary.Answers(&p) {
 		r.Relay(now, p)
 	} else if r.boundary.Admit(now, &p, false) {
 		r.Engine.Receive(now, p)

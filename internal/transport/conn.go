@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/internal/base/iphdr"
@@ -34,6 +35,8 @@ type Options struct {
 	OverUDP bool
 	Router  netip.Addr
 
+	// Core lists a gateway's interfaces into the domain.
+	Core []int
 	// Trusted lists the interfaces on which a router takes a neighbour to be the hop that it names.
 	Trusted []int
 	// Keys may be nil.
@@ -108,6 +111,9 @@ func (c *Conn) sources() (all []source) {
 
 // Close closes the sockets.
 func (c *Conn) Close() error {
+	if c.raw != nil {
+		c.raw.closeSenders()
+	}
 	err := c.routes.close()
 	for _, s := range c.sources() {
 		err = errors.Join(err, s.Close())
@@ -153,7 +159,7 @@ func (c *Conn) Send(now time.Duration, p engine.Packet) {
 		c.out, err = c.keyring.Append(c.out, time.Now(), c.routes.name(p.Interface), p.Message)
 	}
 	if err == nil && c.raw != nil {
-		c.raw.write(finishIPHeader(c.out), p.Dst)
+		c.raw.write(finishIPHeader(c.out), p.Dst, slices.Contains(c.options.Core, p.Interface))
 	}
 	if err == nil && c.udp != nil && !p.Relayed {
 		err = c.sendUDP(now, p.Src, p.Dst, alert, c.out[start:])

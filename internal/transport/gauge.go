@@ -21,7 +21,7 @@ func (c *Conn) SendGauge(_ time.Duration, p lcg.GaugePacket) {
 	if hops := c.routes.nextHops(next); len(hops) > 0 {
 		next = hops[int(p.Src.Port())%len(hops)]
 	}
-	c.raw.write(finishIPHeader(c.out), next)
+	c.raw.write(finishIPHeader(c.out), next, true)
 }
 
 func appendUDP(b []byte, src, dst netip.AddrPort, payload []byte) []byte {

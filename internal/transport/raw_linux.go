@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"unsafe"
@@ -19,9 +20,14 @@ import (
 
 // rawSockets send whole IP packets.
 type rawSockets struct {
-	sources    []source
-	out4, out6 *mmsg.Sender // the last loses all if the machine has no IPv6
+	sources []source
+	// A packet for a host that is switched off stays in its socket's buffer until ARP
+	// gives up. So those for the core, and with them the reports, have sockets of their own.
+	out, toCore senders
+	sendOnly    []int
 }
+
+type senders struct{ v4, v6 *mmsg.Sender } // the last loses all if the machine has no IPv6
 
 type option struct{ level, name, value int }
 
@@ -45,7 +51,8 @@ func openRaw(transit bool) (*rawSockets, error) {
 			_, err = r.open(unix.AF_INET6, iphdr.RSVP, bare6)
 		}
 	}
-	r.out4, r.out6 = mmsg.NewSender(fd4), mmsg.NewSender(fd6)
+	r.out = senders{mmsg.NewSender(fd4), mmsg.NewSender(fd6)}
+	r.toCore = senders{r.openSender(unix.AF_INET, fd4, transit), r.openSender(unix.AF_INET6, fd6, transit)}
 	switch {
 	case err == nil, errors.Is(err, unix.EAFNOSUPPORT):
 		return r, nil
@@ -63,7 +70,8 @@ func (r *rawSockets) open(family, protocol int, options []option) (fd int, err e
 	s := &rawSocket{File: os.NewFile(uintptr(fd), "rsvp"), bare: family == unix.AF_INET6 && protocol == iphdr.RSVP, batch: mmsg.NewBatch(64, 1<<16, 128)}
 	r.sources = append(r.sources, s)
 	mmsg.GrowReadBuffer(fd, socketBuffer)
-	for _, o := range append(options, option{unix.SOL_SOCKET, unix.SO_SNDBUF, socketBuffer}) {
+	mmsg.GrowWriteBuffer(fd, socketBuffer)
+	for _, o := range options {
 		err = errors.Join(err, unix.SetsockoptInt(fd, o.level, o.name, o.value))
 	}
 	if err == nil {
@@ -72,19 +80,60 @@ func (r *rawSockets) open(family, protocol int, options []option) (fd int, err e
 	return fd, err
 }
 
-func (r *rawSockets) write(packet []byte, dst netip.Addr) {
+// openSender returns one on a socket of its own, if that is wanted and to be had, and else on the shared one.
+func (r *rawSockets) openSender(family, shared int, own bool) *mmsg.Sender {
+	if !own {
+		return mmsg.NewSender(shared)
+	}
+	fd, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)
+	if err != nil {
+		return mmsg.NewSender(shared)
+	}
+	mmsg.GrowWriteBuffer(fd, socketBuffer)
+	r.sendOnly = append(r.sendOnly, fd)
+	return mmsg.NewSender(fd)
+}
+
+func (r *rawSockets) closeSenders() {
+	for _, fd := range r.sendOnly {
+		_ = unix.Close(fd)
+	}
+	r.sendOnly = nil
+}
+
+func (r *rawSockets) write(packet []byte, dst netip.Addr, toCore bool) {
+	by := r.out
+	if toCore {
+		by = r.toCore
+	}
 	if dst.Is4() {
-		r.out4.Add(packet, dst)
+		by.v4.Add(packet, dst)
 	} else {
-		r.out6.Add(packet, dst)
+		by.v6.Add(packet, dst)
 	}
 }
 
 // flush sends what has been written, and returns how much has ever failed.
 func (r *rawSockets) flush() (lost uint64) {
-	r.out4.Flush()
-	r.out6.Flush()
-	return r.out4.Lost + r.out6.Lost
+	for _, s := range []*mmsg.Sender{r.toCore.v4, r.toCore.v6, r.out.v4, r.out.v6} {
+		s.Flush()
+		lost += s.Lost
+	}
+	return lost
+}
+
+// sendNow fails where a write would wait for room in the socket's buffer.
+func sendNow(conn *net.UDPConn, message []byte, to netip.AddrPort) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var errno unix.Errno
+	err = raw.Control(func(fd uintptr) { errno = mmsg.SendTo(fd, message, to) })
+	if errno != 0 {
+		return errno
+	}
+	return err
 }
 
 type rawSocket struct {

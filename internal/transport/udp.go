@@ -71,7 +71,7 @@ func listenUDP(network string, host bool) (*udpSocket, error) {
 	} else {
 		_ = ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagInterface, true)
 	}
-	_ = conn.SetReadBuffer(socketBuffer)
+	_, _ = conn.SetReadBuffer(socketBuffer), conn.SetWriteBuffer(socketBuffer)
 	return &udpSocket{UDPConn: conn, buffer: make([]byte, 1<<16), control: make([]byte, 128)}, nil
 }
 
@@ -125,7 +125,7 @@ func (u *udpSockets) note(now time.Duration, from netip.AddrPort) {
 	}
 }
 
-// write lets the kernel choose the source, unless from is valid.
+// write lets the kernel choose the source, unless from is valid. Only a host names one, and may then wait.
 func (u *udpSockets) write(message []byte, from netip.Addr, to netip.AddrPort) error {
 	socket := u.v4
 	if to.Addr().Is6() {
@@ -135,9 +135,12 @@ func (u *udpSockets) write(message []byte, from netip.Addr, to netip.AddrPort) e
 		return errors.ErrUnsupported
 	}
 	var control []byte // it stays empty where the system cannot choose the source
-	if from.Is4() {
+	switch {
+	case !from.IsValid():
+		return sendNow(socket.UDPConn, message, to)
+	case from.Is4():
 		control = (&ipv4.ControlMessage{Src: from.AsSlice()}).Marshal()
-	} else if from.Is6() {
+	default:
 		control = (&ipv6.ControlMessage{Src: from.AsSlice()}).Marshal()
 	}
 	_, _, err := socket.WriteMsgUDPAddrPort(message, control, to)

@@ -103,6 +103,13 @@ func (b *Boundary) Admit(now time.Duration, p *engine.Packet, fromPeer bool) boo
 	return true
 }
 
+// Answers reports whether a packet from an interface that the node does not serve may be the
+// answer to a Path that has left by it. Such a one is judged as if it came from an edge.
+func (b *Boundary) Answers(p *engine.Packet) bool {
+	route, _ := b.Network.Route(p.Dst)
+	return route.Local && slices.Contains([]rsvp.Type{rsvp.Resv, rsvp.ResvTear, rsvp.PathErr, rsvp.Ack, rsvp.Srefresh}, p.Message.Type)
+}
+
 // AdmitUnlisted reports whether a packet from an interface that the node does not serve may be relayed.
 func (b *Boundary) AdmitUnlisted(p *engine.Packet) bool {
 	p.Untrusted = true

@@ -72,11 +72,20 @@ func check(path string, scenarios ScenarioChecker) (kind string, resolved []byte
 	return kind + " file", resolved, err
 }
 
+func readDaemonFile(path string) (config.File, error) {
+	doc, err := tomlfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	_, settings := daemonFile(doc)
+	return settings, doc.Decode(settings)
+}
+
 func daemonFile(doc *tomlfile.Document) (kind string, defaults config.File) {
 	if doc.Has("edge", "core", "control") {
 		return "gateway", config.NewGateway()
 	}
-	if doc.Has("scheduler", "reservable", "policy", "keys", "udp", "max_flows", "refresh") {
+	if doc.Has("scheduler", "reservable", "policy", "budget", "trusted", "keys", "udp", "max_flows", "refresh") {
 		return "router", config.NewRouter()
 	}
 	return "node", &config.Node{}

@@ -38,7 +38,7 @@ func Loadgated() *cobra.Command {
 		Short: "The daemons of loadgate, without the lab",
 		Long:  "loadgated runs a gateway, an internal node or a router. loadgate has these commands too,\nbeside the lab and the hosts' tools.",
 	}
-	root.AddCommand(Gateway(), Node(), Router(), Show(), Check(nil), Version(), Manual())
+	root.AddCommand(Gateway(), Node(), Router(), Show(), Check(nil), Doctor(), Clean(), Version(), Manual())
 	return root
 }
 

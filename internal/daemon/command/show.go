@@ -13,7 +13,6 @@ import (
 	"golang.org/x/term"
 
 	"github.com/loadgate/loadgate/internal/base/table"
-	"github.com/loadgate/loadgate/internal/base/tomlfile"
 	"github.com/loadgate/loadgate/internal/daemon/control"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
@@ -47,12 +46,13 @@ func showOne(name, short string, request control.Request, tabulate func(control.
 	}
 	cmd := &cobra.Command{
 		Use: name, Short: short, Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+		RunE: func(cmd *cobra.Command, _ []string) error {
 			if configPath != "" && socket == "" {
-				socket, err = socketIn(configPath)
+				file, err := readDaemonFile(configPath)
 				if err != nil {
 					return err
 				}
+				socket = file.Common().Socket
 			}
 			file, _ := cmd.OutOrStdout().(*os.File)
 			for redraw := watch > 0 && !asJSON && file != nil && term.IsTerminal(int(file.Fd())); ; {
@@ -76,16 +76,6 @@ func showOne(name, short string, request control.Request, tabulate func(control.
 	cmd.Flags().StringVarP(&configPath, "config", "c", "", "take the socket from the daemon's `file`")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON, with the daemon's counters")
 	return cmd
-}
-
-func socketIn(path string) (string, error) {
-	doc, err := tomlfile.Read(path)
-	if err != nil {
-		return "", err
-	}
-	_, settings := daemonFile(doc)
-	err = doc.Decode(settings)
-	return settings.Common().Socket, err
 }
 
 func rounded(bps int64) string { return units.Rate(bps).Rounded() }
@@ -117,7 +107,8 @@ func peerTable(status control.Status) *table.Table {
 		}
 		room, at := "-", "-"
 		if p.Room != nil {
-			room, at = rounded(p.Room.RateBps), p.Room.Link.String()
+			// As --rate takes it, and so that "carried" stays the last column in bit/s, for scripts.
+			room, at = strings.NewReplacer(" ", "", "/s", "").Replace(rounded(p.Room.RateBps)), p.Room.Link.String()
 		} else if p.GaugesUnanswered {
 			room = "no answer"
 		}

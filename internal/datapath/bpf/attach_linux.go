@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
 	"slices"
 	"strings"
 
@@ -65,17 +66,50 @@ func (a attachment) detach() error {
 	return link.RawDetachProgram(link.RawDetachProgramOptions{Target: a.iface.Index, Attach: a.hook, Program: a.program})
 }
 
+func (a attachment) onHook() []link.AttachedProgram {
+	list, err := link.QueryPrograms(link.QueryOptions{Target: a.iface.Index, Attach: a.hook})
+	if err != nil {
+		return nil
+	}
+	return list.Programs
+}
+
+func (a attachment) isGone() bool {
+	info, err := a.program.Info()
+	if err != nil {
+		return false
+	}
+	id, _ := info.ID()
+	return !slices.ContainsFunc(a.onHook(), func(p link.AttachedProgram) bool { return p.ID == id })
+}
+
+var hooks = []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress}
+
+// CheckVisible fails if one of the interfaces has a program that may be a killed daemon's, and
+// that this process may not open. It would go on beside the new ones, and undo their work.
+func CheckVisible(interfaces []net.Interface) error {
+	for _, iface := range interfaces {
+		for _, hook := range hooks {
+			for _, entry := range (attachment{iface: iface, hook: hook}).onHook() {
+				program, err := ebpf.NewProgramFromID(entry.ID)
+				_ = program.Close()
+				if _, held := entry.LinkID(); !held && errors.Is(err, os.ErrPermission) {
+					return fmt.Errorf("%s has an eBPF program that a killed daemon may have left, and only CAP_SYS_ADMIN can take its place; "+
+						"add that capability, or run \"loadgate clean\" as root", iface.Name)
+				}
+			}
+		}
+	}
+	return nil
+}
+
 // attached finds loadgate's programs on all interfaces. Without the privilege to
 // look, or on an old kernel, it finds none. The caller closes them.
 func attached() (found []attachment) {
 	interfaces, _ := net.Interfaces()
 	for _, iface := range interfaces {
-		for _, hook := range []ebpf.AttachType{ebpf.AttachTCXIngress, ebpf.AttachTCXEgress} {
-			list, err := link.QueryPrograms(link.QueryOptions{Target: iface.Index, Attach: hook})
-			if err != nil {
-				continue
-			}
-			for _, entry := range list.Programs {
+		for _, hook := range hooks {
+			for _, entry := range (attachment{iface: iface, hook: hook}).onHook() {
 				if program := openOwn(entry.ID); program != nil {
 					found = append(found, attachment{iface, hook, program})
 				}
@@ -95,6 +129,19 @@ func openOwn(id ebpf.ProgramID) *ebpf.Program {
 		return nil
 	}
 	return program
+}
+
+// Leftovers names loadgate's programs in this network namespace.
+func Leftovers() (names []string) {
+	for _, a := range attached() {
+		names = append(names, a.String())
+		_ = a.program.Close()
+	}
+	return names
+}
+
+func (a attachment) String() string {
+	return "the program " + nameOf(a.program) + " on " + a.iface.Name
 }
 
 // Sweep removes the programs that a killed daemon has left in this network

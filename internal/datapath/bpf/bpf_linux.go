@@ -9,6 +9,7 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
+	"github.com/cilium/ebpf/link"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/loadgate/loadgate/internal/datapath"
@@ -146,6 +147,40 @@ func (p *path) Relink(i int, link datapath.Link) error {
 	err = q.retire()
 	p.loaded[slices.Index(p.loaded, q.Collection)], q.Collection = loaded, loaded
 	return errors.Join(err, q.shaper.Change(link.Link))
+}
+
+func (p *path) Repair() (restored []string, err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for i, a := range p.attached {
+		if !a.isGone() {
+			continue
+		}
+		if err := p.attachAgain(i); err != nil {
+			return restored, err
+		}
+		restored = append(restored, a.String())
+	}
+	for _, q := range p.queues {
+		done, cause := q.shaper.Restore()
+		if done {
+			restored = append(restored, "the rate limit of "+q.shaper.Name())
+		}
+		err = errors.Join(err, cause)
+	}
+	return restored, err
+}
+
+// attachAgain keeps the order of a hook's programs, of which the later in the list run first.
+func (p *path) attachAgain(i int) error {
+	a := p.attached[i]
+	anchor := link.Head()
+	for _, before := range slices.Backward(p.attached[i+1:]) {
+		if before.iface.Index == a.iface.Index && before.hook == a.hook && !before.isGone() {
+			anchor = link.AfterProgram(before.program)
+		}
+	}
+	return link.RawAttachProgram(link.RawAttachProgramOptions{Target: a.iface.Index, Attach: a.hook, Program: a.program, Anchor: anchor})
 }
 
 func (p *path) Gateway() lcg.Datapath { return p.table }

@@ -67,7 +67,7 @@ func (l loader) load(s *settings, shared map[string]*ebpf.Map) (*ebpf.Collection
 	loaded, err := ebpf.NewCollectionWithOptions(s.CollectionSpec, ebpf.CollectionOptions{MapReplacements: shared, Cache: l.kernelTypes})
 	switch {
 	case errors.Is(err, unix.EPERM):
-		return nil, fmt.Errorf("%w: it needs root, or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN outside a user namespace", ErrUnavailable)
+		return nil, fmt.Errorf("%w: it needs root, or CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and, to take over from a killed daemon, CAP_SYS_ADMIN, outside a user namespace", ErrUnavailable)
 	case err != nil:
 		return nil, fmt.Errorf("%w: the kernel refuses its programs (they need Linux 6.6 with BTF): %w", ErrUnavailable, err)
 	}

@@ -84,6 +84,9 @@ func (p *path) Relink(i int, link datapath.Link) error {
 
 func (p *path) Lost() uint64 { return p.lost.Load() }
 
+// Repair does not look: reading ipfw's rules takes a new process each time.
+func (p *path) Repair() ([]string, error) { return nil, nil }
+
 // Close may be called twice. The pipes stay, with no rule that leads to them.
 func (p *path) Close() error {
 	_, _ = p.ipfw(deleteRules), p.socket.Close()

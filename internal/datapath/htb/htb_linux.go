@@ -1,6 +1,7 @@
 package htb
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,7 +25,9 @@ type links []*link
 type link struct {
 	mu     sync.Mutex
 	shaper *netdev.Shaper
+	plan   datapath.Link
 
+	buckets          map[uint16]rsvp.TokenBucket // of each class
 	filters          map[rsvp.Flow]filter
 	classes, numbers numbers
 
@@ -60,7 +63,7 @@ func Open(plan []datapath.Link) (datapath.Queues, []intserv.Scheduler, error) {
 	for _, planned := range plan {
 		shaper, err := netdev.NewShaper(planned.Interface, planned.Link, planned.Replace)
 		if err == nil {
-			l := &link{shaper: shaper, filters: map[rsvp.Flow]filter{}}
+			l := &link{shaper: shaper, plan: planned, buckets: map[uint16]rsvp.TokenBucket{}, filters: map[rsvp.Flow]filter{}}
 			all, schedulers, err = append(all, l), append(schedulers, l), shaper.InstallHTB(planned.Link)
 		}
 		if err != nil {
@@ -95,6 +98,7 @@ func (l *link) Schedule(want engine.Reservation, have *engine.Reservation) error
 	}
 	switch {
 	case err == nil:
+		l.buckets[class] = want.Bucket
 		l.removeFilters(engine.Request{Want: want, Have: have}.Dropped())
 		return nil
 	case have == nil:
@@ -117,6 +121,7 @@ func (l *link) Unschedule(r engine.Reservation) {
 func (l *link) remove(flows []rsvp.Flow, class uint16) {
 	l.removeFilters(flows)
 	_ = l.shaper.RemoveClass(class)
+	delete(l.buckets, class)
 	l.classes.free = append(l.classes.free, class)
 }
 
@@ -183,6 +188,34 @@ func (all links) Queue(i int, resetPeak bool) fifo.Counters {
 		l.longestWait = 0
 	}
 	return c
+}
+
+func (all links) Repair() (restored []string, err error) {
+	for _, l := range all {
+		done, linkErr := l.repair()
+		if done && linkErr == nil {
+			restored = append(restored, "the scheduler of "+l.plan.Interface.Name)
+		}
+		err = errors.Join(err, linkErr)
+	}
+	return restored, err
+}
+
+func (l *link) repair() (restored bool, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	restored, err = l.shaper.Restore()
+	if err != nil || l.shaper.HasHTB() {
+		return restored, err
+	}
+	l.restSent, err = 0, l.shaper.InstallHTB(l.plan.Link)
+	for class, bucket := range l.buckets {
+		err = cmp.Or(err, l.shaper.SetClass(class, bucket.Rate(), bucket.Depth()))
+	}
+	for flow, f := range l.filters {
+		err = cmp.Or(err, l.shaper.AddFilter(f.number, flow, f.class))
+	}
+	return true, err
 }
 
 func (links) Lost() uint64 { return 0 }

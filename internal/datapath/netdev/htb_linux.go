@@ -200,3 +200,9 @@ func (s *Shaper) RemoveFilter(number uint16, flow rsvp.Flow) error {
 	attrs.String(tcaKind, "u32")
 	return s.change(unix.RTM_DELTFILTER, netlink.Acknowledge, familyOf(flow.Src.Addr()).filterAt(flow, number), attrs)
 }
+
+// HasHTB reports whether what InstallHTB has made is still there.
+func (s *Shaper) HasHTB() bool {
+	child, _ := s.qdiscAt(ownHandle | 1)
+	return child.kind == "htb"
+}

@@ -37,6 +37,11 @@ type Shaper struct {
 	Burst units.Size
 	iface net.Interface
 	conn  *netlink.Conn
+	// link and replace are what it was last told.
+	link    aqm.Link
+	replace bool
+	// drops are the last seen, and earlierDrops those of the qdiscs that somebody has removed.
+	drops, earlierDrops uint32
 }
 
 // Burst is how far an interface may run ahead of its rate. With less, the
@@ -57,19 +62,43 @@ type ShaperStats struct {
 // NewShaper limits an interface to the link's rate. It replaces the kernel's
 // default qdisc or one that loadgate left behind, and any other only if told to.
 func NewShaper(iface net.Interface, link aqm.Link, replace bool) (*Shaper, error) {
-	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
+	s, err := openShaper(iface)
 	if err != nil {
-		return nil, fmt.Errorf("open netlink: %w", err)
+		return nil, err
 	}
-	s := &Shaper{iface: iface, conn: conn}
-	if err := s.install(link, replace); err != nil {
-		_ = conn.Close()
+	s.link, s.replace = link, replace
+	if err := s.install(); err != nil {
+		_ = s.conn.Close()
 		return nil, fmt.Errorf("limit the rate of %s: %w", iface.Name, err)
 	}
 	return s, nil
 }
 
-func (s *Shaper) install(link aqm.Link, replace bool) error {
+func openShaper(iface net.Interface) (*Shaper, error) {
+	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
+	if err != nil {
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	return &Shaper{iface: iface, conn: conn}, nil
+}
+
+// Restore puts the qdisc back if it is gone, and its rate if that has been changed. It reports whether it had to.
+func (s *Shaper) Restore() (restored bool, err error) {
+	root, err := s.root()
+	switch {
+	case err != nil:
+	case root.handle != ownHandle:
+		s.earlierDrops, restored, err = s.drops, true, s.install()
+	case root.rate != uint32(min(s.link.Rate.BytesPerSecond(), math.MaxUint32)):
+		restored, err = true, s.Change(s.link)
+	}
+	if err != nil {
+		return false, fmt.Errorf("limit the rate of %s: %w", s.iface.Name, err)
+	}
+	return restored, nil
+}
+
+func (s *Shaper) install() error {
 	root, err := s.root()
 	switch {
 	case err != nil, root.handle == 0:
@@ -78,7 +107,7 @@ func (s *Shaper) install(link aqm.Link, replace bool) error {
 		if child, _ := s.qdiscAt(ownHandle | 1); child.handle != 0 {
 			err = s.remove(ownHandle)
 		}
-	case replace:
+	case s.replace:
 		err = s.remove(root.handle)
 	default:
 		err = fmt.Errorf("it has a %s qdisc that loadgate did not make; remove it with \"tc qdisc del dev %s root\", or set replace_qdisc = true", root.kind, s.iface.Name)
@@ -86,12 +115,12 @@ func (s *Shaper) install(link aqm.Link, replace bool) error {
 	if err != nil {
 		return err
 	}
-	return s.Change(link)
+	return s.Change(s.link)
 }
 
 // Change sets the rate. The packets that wait, and the kernel's figures, stay.
 func (s *Shaper) Change(link aqm.Link) error {
-	s.Burst = Burst(s.iface, link.Rate)
+	s.link, s.Burst = link, Burst(s.iface, link.Rate)
 	rate := uint64(link.Rate.BytesPerSecond())
 	parms := make([]byte, 36) // struct tc_tbf_qopt
 	parms[1] = linkLayerEthernet
@@ -118,6 +147,9 @@ func (s *Shaper) Change(link aqm.Link) error {
 	return s.change(unix.RTM_NEWQDISC, create|netlink.Replace, ownRoot, attrs)
 }
 
+// Name is its interface's.
+func (s *Shaper) Name() string { return s.iface.Name }
+
 // LinkHeaderSize returns the size of the header in front of IP on an interface.
 func LinkHeaderSize(iface net.Interface) int {
 	if len(iface.HardwareAddr) == 6 || iface.Flags&net.FlagLoopback != 0 {
@@ -139,6 +171,7 @@ func (s *Shaper) execute(kind netlink.HeaderType, flags netlink.HeaderFlags, at 
 type qdisc struct {
 	handle uint32
 	kind   string
+	rate   uint32 // in bytes a second, if it is a TBF
 	stats  ShaperStats
 }
 
@@ -163,11 +196,24 @@ func (s *Shaper) qdiscAt(parent uint32) (q qdisc, err error) {
 		switch attrs.Type() {
 		case tcaKind:
 			q.kind = attrs.String()
+		case tcaOptions:
+			if q.kind == "tbf" {
+				attrs.Nested(q.decodeRate)
+			}
 		case tcaStats2:
 			attrs.Nested(q.stats.decode)
 		}
 	}
 	return q, attrs.Err()
+}
+
+func (q *qdisc) decodeRate(attrs *netlink.AttributeDecoder) error {
+	for attrs.Next() {
+		if b := attrs.Bytes(); attrs.Type() == tbfParms && len(b) >= 12 {
+			q.rate = native.Uint32(b[8:])
+		}
+	}
+	return nil
 }
 
 func (s *ShaperStats) decode(attrs *netlink.AttributeDecoder) error {
@@ -193,6 +239,8 @@ func (s *Shaper) Stats() (ShaperStats, error) {
 	if err != nil {
 		return ShaperStats{}, fmt.Errorf("read the queue of %s: %w", s.iface.Name, err)
 	}
+	root.stats.Drops += s.earlierDrops
+	s.drops = root.stats.Drops
 	return root.stats, nil
 }
 

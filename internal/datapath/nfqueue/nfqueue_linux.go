@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -23,7 +22,7 @@ const (
 
 type path struct {
 	*datapath.Forwarder
-	log      *slog.Logger
+	plan     datapath.Plan
 	socket   *socket
 	shaping  sync.Mutex // for the shapers
 	shapers  []*shaper
@@ -50,7 +49,8 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &path{Forwarder: datapath.NewForwarder(plan, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))), log: plan.Log, socket: socket}
+	p := &path{Forwarder: datapath.NewForwarder(plan, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))), plan: plan, socket: socket}
+	p.plan.Inherited = nil // which has been installed, and can be large
 	for _, link := range plan.Links {
 		s, err := netdev.NewShaper(link.Interface, link.Link, link.Replace)
 		if err != nil {
@@ -97,6 +97,28 @@ func (p *path) Relink(i int, link datapath.Link) error {
 		p.Requeue(i, link)
 	}
 	return err
+}
+
+func (p *path) Repair() (restored []string, err error) {
+	note := func(what string, done bool, cause error) {
+		if done && cause == nil {
+			restored = append(restored, what)
+		}
+		err = errors.Join(err, cause)
+	}
+	if p.verdicts.byMark && !hasRemarking() {
+		note("the rules that set ECN", true, installRemarking())
+	}
+	if !hasRules(p.plan) {
+		note("the netfilter rules", true, installRules(p.plan))
+	}
+	p.shaping.Lock()
+	defer p.shaping.Unlock()
+	for i, s := range p.shapers {
+		done, cause := s.Restore()
+		note("the rate limit of "+p.plan.Links[i].Interface.Name, done, cause)
+	}
+	return restored, err
 }
 
 func (p *path) Lost() uint64 { return p.lost.Load() }
@@ -184,7 +206,7 @@ func (p *path) correct() {
 		stats, err := s.Stats()
 		if err != nil {
 			if !s.broken {
-				p.log.Warn("the queue's figures are now estimates", "cause", err)
+				p.plan.Log.Warn("the queue's figures are now estimates", "cause", err)
 			}
 			s.broken = true
 			continue

@@ -3,6 +3,7 @@ package nfqueue
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
@@ -72,6 +73,13 @@ func installRemarking() error {
 	return nil
 }
 
+func hasRemarking() bool {
+	return !slices.ContainsFunc(remarkChains(), func(c *nftables.Chain) bool {
+		found, _ := new(nftables.Conn).GetRules(c.Table, c)
+		return len(found) == 0
+	})
+}
+
 func removeRemarking() error {
 	conn := &nftables.Conn{}
 	present, err := conn.ListChains()
@@ -79,12 +87,14 @@ func removeRemarking() error {
 		return err
 	}
 	for _, own := range remarkChains() {
-		shared := false
-		for _, c := range present {
-			shared = shared || c.Table.Name == own.Table.Name && c.Table.Family == own.Table.Family && c.Name != own.Name
+		beside := slices.DeleteFunc(slices.Clone(present), func(c *nftables.Chain) bool {
+			return c.Table.Name != own.Table.Name || c.Table.Family != own.Table.Family
+		})
+		if !slices.ContainsFunc(beside, func(c *nftables.Chain) bool { return c.Name == own.Name }) {
+			continue
 		}
 		conn.DelChain(own)
-		if !shared {
+		if len(beside) == 1 {
 			conn.DelTable(own.Table)
 		}
 	}

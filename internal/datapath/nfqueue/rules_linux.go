@@ -3,6 +3,8 @@ package nfqueue
 import (
 	"errors"
 	"fmt"
+	"reflect"
+	"slices"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
@@ -12,7 +14,14 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath"
 )
 
-var table = &nftables.Table{Name: "loadgate", Family: nftables.TableFamilyINet}
+var (
+	table = &nftables.Table{Name: "loadgate", Family: nftables.TableFamilyINet}
+	// Its name is none of nft's own words, so that a saved firewall loads again.
+	chain = &nftables.Chain{
+		Name: "leaving", Table: table, Type: nftables.ChainTypeFilter,
+		Hooknum: nftables.ChainHookPostrouting, Priority: nftables.ChainPriorityMangle,
+	}
+)
 
 // installRules queues each packet once, just before it leaves, when both its
 // interfaces are known. With no daemon listening, packets pass.
@@ -38,21 +47,23 @@ func install(plan datapath.Plan, queue expr.Any) error {
 	conn := &nftables.Conn{}
 	emptyTable(conn) // a killed daemon leaves its rules
 	conn.AddTable(table)
-	chain := conn.AddChain(&nftables.Chain{
-		Name: "queue", Table: table, Type: nftables.ChainTypeFilter,
-		Hooknum: nftables.ChainHookPostrouting, Priority: nftables.ChainPriorityMangle,
-	})
+	conn.AddChain(chain)
+	for _, exprs := range rules(plan, queue) {
+		conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: exprs})
+	}
+	return conn.Flush()
+}
+
+func rules(plan datapath.Plan, queue expr.Any) (all [][]expr.Any) {
 	if len(plan.Core) > 0 {
-		for _, exprs := range holdPaths() {
-			conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: exprs})
-		}
+		all = holdPaths()
 	}
 	match := func(key expr.MetaKey, index int) {
-		conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: []expr.Any{
+		all = append(all, []expr.Any{
 			&expr.Meta{Key: key, Register: 1},
 			&expr.Cmp{Register: 1, Op: expr.CmpOpEq, Data: hostOrder.AppendUint32(nil, uint32(index))},
 			queue,
-		}})
+		})
 	}
 	for _, iface := range plan.Core {
 		match(expr.MetaKeyOIF, iface.Index)
@@ -61,7 +72,16 @@ func install(plan datapath.Plan, queue expr.Any) error {
 	for _, link := range plan.Links {
 		match(expr.MetaKeyOIF, link.Interface.Index)
 	}
-	return conn.Flush()
+	return all
+}
+
+// hasRules also notices those of a saved firewall, if they are for other interfaces.
+func hasRules(plan datapath.Plan) bool {
+	found, _ := new(nftables.Conn).GetRules(table, chain)
+	return slices.EqualFunc(found, rules(plan, nil), func(rule *nftables.Rule, want []expr.Any) bool {
+		_, holds := want[len(want)-1].(*expr.Verdict) // nft saves such a rule in other words
+		return holds || len(rule.Exprs) == len(want) && reflect.DeepEqual(rule.Exprs[:2], want[:2])
+	})
 }
 
 // holdPaths drops forwarded RSVP with Router Alert, which there is only while the
@@ -93,4 +113,23 @@ func removeRules() error {
 		return fmt.Errorf("remove the netfilter rules: %w", err)
 	}
 	return nil
+}
+
+// Leftovers names loadgate's rules in this network namespace.
+func Leftovers() (names []string) {
+	if found, _ := new(nftables.Conn).ListTableOfFamily(table.Name, table.Family); found != nil {
+		names = append(names, "the netfilter rules")
+	}
+	if hasRemarking() {
+		names = append(names, "the rules that set ECN")
+	}
+	return names
+}
+
+// Sweep removes them. No daemon may be running.
+func Sweep() (err error) {
+	if len(Leftovers()) > 0 {
+		err = errors.Join(removeRules(), removeRemarking())
+	}
+	return err
 }
