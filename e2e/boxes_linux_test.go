@@ -8,6 +8,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/loadgate/loadgate/internal/daemon/control"
 	"github.com/loadgate/loadgate/internal/test/testenv"
@@ -118,8 +119,26 @@ func TestLongBoxes(t *testing.T) {
 	n.sysctl("out", "ipv4/ip_forward", "1")
 	exported := filepath.Join(t.TempDir(), "export")
 	output(t, exec.Command("loadgate", "lab", "export", "demo", "--inventory", inventory, "--out", exported))
-	must(t, n.atDesk("ansible-playbook", "-i", inventory, "--tags", "deploy,start", "--limit", "core", filepath.Join(exported, "playbook.yml")))
+	play := func(tags string) {
+		must(t, n.atDesk("ansible-playbook", "-i", inventory, "--tags", tags, "--limit", "core", filepath.Join(exported, "playbook.yml")))
+	}
+	play("deploy,start")
 	n.await("core", "its link", func(s control.Status) bool { return s.Queues[0].Interface == "east" })
-	must(t, n.atDesk("ansible-playbook", "-i", inventory, "--tags", "clean", "--limit", "core", filepath.Join(exported, "playbook.yml")))
+	must(t, os.WriteFile(filepath.Join(exported, "nodes", "core.toml"), []byte("link.east.rate = '3Mbit'"), 0o600))
+	play("deploy,start")
+	before := n.status("core", control.Request{Queues: true})
+	play("start")
+	if after := n.status("core", control.Request{}); before.Queues[0].RateBps != 3e6 || after.Uptime < before.Uptime+200*time.Millisecond {
+		t.Errorf("want the changed file applied, and then the daemon left alone: %+v, %+v", before, after)
+	}
+	folder := filepath.Join(n.dir, "it's here", "core")
+	must(t, n.atDesk("ansible", "-i", inventory, "core", "-m", "raw", "-a", fmt.Sprintf(`kill -9 $(cat "%s/daemon.pid")`, folder)))
+	play("start")
+	n.status("core", control.Request{})
+
+	thesis := filepath.Join(folder, "thesis.txt")
+	must(t, os.WriteFile(thesis, nil, 0o600))
+	play("clean")
+	must(t, os.Remove(thesis), os.Remove(folder))
 	n.expectCleanBoxes()
 }

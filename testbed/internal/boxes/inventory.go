@@ -18,8 +18,8 @@ import (
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 )
 
-// defaultDir is the playbook's too.
-const defaultDir = "/opt/loadgate-lab"
+// These are the playbook's too. runDir has the files of one run, and is removed whole.
+const defaultDir, runDir = "/opt/loadgate-lab", "loadgate-run"
 
 // host is the variables of one in an inventory. Its name there is its node's.
 type host struct {
@@ -110,7 +110,7 @@ func (h host) box(name string) netns.Box {
 	if slices.Contains([]string{"true", "yes", "1"}, strings.ToLower(strings.Trim(string(h.Become), `"`))) {
 		command = slices.Insert(command, 0, "sudo", "-n")
 	}
-	return netns.Box{Dir: dir, Shell: func(args ...string) *exec.Cmd {
+	return netns.Box{Dir: path.Join(dir, runDir), Shell: func(args ...string) *exec.Cmd {
 		words := slices.Concat(command, args)
 		for i, word := range words { // the box's shell reads them
 			words[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
