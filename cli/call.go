@@ -65,6 +65,7 @@ With --hold it sends nothing, and keeps the reservation for another program's fl
 			); err != nil {
 				return err
 			}
+			s.Notices = cmd.ErrOrStderr()
 			err = s.Run(cmd.Context(), cmd.OutOrStdout())
 			if errors.Is(err, call.ErrNotCarried) {
 				return command.ErrReported

@@ -40,6 +40,7 @@ type booking struct {
 	polled          time.Duration
 	// used is the rate between the last two polls, and mean its slow average.
 	used, mean float64
+	audit      audit
 }
 
 func slackOf(rate units.Rate) units.Size { return rate.SizeIn(jitterTime) + jitterSize }
@@ -49,7 +50,8 @@ func burstOf(b rsvp.TokenBucket) units.Size { return max(b.Depth()-slackOf(b.Rat
 // book records a reservation that is in effect.
 func (g *Gateway) book(now time.Duration, w *way, flow rsvp.Flow, bucket rsvp.TokenBucket) {
 	b := &booking{flow: flow, payer: flow.Src.Addr(), way: w, rate: bucket.Rate(), burst: burstOf(bucket), since: now, polled: now}
-	b.atStart = g.datapath.Usage(flow).Conforming
+	b.audit.usage = g.datapath.Usage(flow)
+	b.atStart = b.audit.usage.Conforming
 	b.atPoll, b.item = b.atStart, w.bookings.PushBack(b)
 	if g.gauges(w.peer) {
 		b.hosts = w.hostsOf(now, flow)
@@ -72,6 +74,7 @@ func (g *Gateway) rebook(b *booking, flow rsvp.Flow, bucket rsvp.TokenBucket) {
 func (g *Gateway) unbook(now time.Duration, b *booking) {
 	delete(g.bookings, b.flow)
 	g.boundary.Reserved(now, b.payer, -1)
+	g.countDoubt(b.audit.doubt, -1)
 	b.way.bookings.Remove(b.item)
 	b.way.count(b.rate, -1)
 	if b.hosts != nil {

@@ -58,6 +58,7 @@ type Gateway struct {
 	counters   Counters
 
 	bookings  map[rsvp.Flow]*booking
+	unaudited []*booking // in this round
 	timings   map[netip.Addr]timing
 	wayTimers timers.Queue[*way]
 	sendGauge func(time.Duration, GaugePacket)
@@ -88,6 +89,10 @@ type Counters struct {
 	ReportsIgnored uint64 `json:"reports_ignored"`
 	// Unwatched flows are missing from the reports for lack of room in a table.
 	Unwatched uint64 `json:"unwatched"`
+	// So many reservations are in doubt now, for each of Audit's causes.
+	Unseen    int `json:"unseen"`
+	Exceeding int `json:"exceeding"`
+	Uncounted int `json:"uncounted"`
 	// Entries is how many flows the data path knows now, and Unclaimed how many
 	// inherited reservations wait for a refresh.
 	Entries   int             `json:"entries"`

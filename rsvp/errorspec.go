@@ -70,6 +70,9 @@ const (
 	CodeSystem               Code = 23
 )
 
+// CodeNotify is for news that ends nothing (RFC 3209 §4.5).
+const CodeNotify Code = 25
+
 var codeTexts = map[Code]string{
 	CodeConfirmation:         "confirmation",
 	CodeAdmission:            "admission control failure",
@@ -86,6 +89,7 @@ var codeTexts = map[Code]string{
 	CodeTrafficControl:       "traffic control error",
 	CodeTrafficControlSystem: "traffic control system error",
 	CodeSystem:               "RSVP system error",
+	CodeNotify:               "notice",
 }
 
 // Fault is an error code with its value.
@@ -104,6 +108,7 @@ var (
 	ErrSurge              = Fault{CodeAdmission, organisation | 2}
 	ErrTableFull          = Fault{CodeAdmission, organisation | 3}
 	ErrBurst              = Fault{CodeAdmission, organisation | 4}
+	ErrNoIngress          = Fault{CodeAdmission, organisation | 5}
 	ErrNotAllowed         = Fault{CodePolicy, 3}
 	ErrOverQuota          = Fault{CodePolicy, 4}
 	ErrTerminated         = Fault{CodePreempted, organisation | 1}
@@ -112,6 +117,9 @@ var (
 	ErrBadFlowspec        = Fault{CodeTrafficControl, 3}
 	ErrBadTspec           = Fault{CodeTrafficControl, 4}
 	ErrBadAdspec          = Fault{CodeTrafficControl, 5}
+	ErrUnseen             = Fault{CodeNotify, organisation | 1}
+	ErrExcess             = Fault{CodeNotify, organisation | 2}
+	ErrUncounted          = Fault{CodeNotify, organisation | 3}
 )
 
 var faultTexts = map[Fault]string{
@@ -120,6 +128,7 @@ var faultTexts = map[Fault]string{
 	ErrSurge:              "too many new flows at once",
 	ErrTableFull:          "no room for more flows",
 	ErrBurst:              "the bucket is deeper than a buffer on the path",
+	ErrNoIngress:          "no ingress gateway has tested the flow; send from a host on a gateway's edge",
 	ErrNotAllowed:         "these hosts may not reserve",
 	ErrOverQuota:          "more than these hosts may reserve",
 	ErrTerminated:         "terminated, because the path is overloaded",
@@ -128,6 +137,9 @@ var faultTexts = map[Fault]string{
 	ErrBadFlowspec:        "bad flowspec",
 	ErrBadTspec:           "bad Tspec",
 	ErrBadAdspec:          "bad ADSPEC",
+	ErrUnseen:             "the ingress has seen no packet of the flow; they may have other ports, or be fragmented, translated by NAT or routed another way",
+	ErrExcess:             "most of the flow's packets are not protected; they are faster or larger than it has booked",
+	ErrUncounted:          "the egress counts few of the flow's packets; the core may drop, fragment or translate them, or clear their ECN bits",
 }
 
 func (f Fault) Error() string {

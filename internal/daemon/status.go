@@ -97,6 +97,9 @@ func (d *daemon) sessions() []control.Session {
 			if d.gateway != nil {
 				usage := d.path.Gateway().Usage(f.Flow)
 				s.ConformingBytes, s.ExcessBytes = int64(usage.Conforming), int64(usage.Excess)
+				if cause, found := d.gateway.Doubt(r.Flows[0]); found {
+					s.Doubt = cause.Error()
+				}
 			}
 		} else if f.Waiting {
 			s.State = "waiting"

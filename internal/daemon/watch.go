@@ -11,6 +11,7 @@ import (
 
 	"github.com/loadgate/loadgate/internal/daemon/control"
 	"github.com/loadgate/loadgate/internal/daemon/doctor"
+	"github.com/loadgate/loadgate/lcg"
 )
 
 var errReplaced = errors.New("an interface has been made anew")
@@ -37,6 +38,7 @@ func (d *daemon) watch(ctx context.Context, reloads <-chan os.Signal, reload fun
 			case whole && d.queues != nil:
 				d.repair()
 			}
+			d.audit()
 			now := d.status(control.Request{Peers: true})
 			d.logChanges(last, now)
 			last = now
@@ -72,6 +74,16 @@ func (d *daemon) repair() {
 	}
 	if err != nil {
 		d.log.Error("flows are not protected, since a part cannot be put back", "cause", err)
+	}
+}
+
+func (d *daemon) audit() {
+	var raised []lcg.Doubt
+	if d.gateway != nil {
+		d.driver.Do(func(now time.Duration) { raised = d.gateway.Audit(now) })
+	}
+	for _, doubt := range raised {
+		d.log.Warn(doubt.Cause.Error(), "flow", doubt.Flow.String())
 	}
 }
 

@@ -3,6 +3,8 @@ package datapath
 import (
 	"bytes"
 	"math/rand/v2"
+	"net"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -35,6 +37,7 @@ type Forwarder struct {
 	// The lock is held around Judge and Correct, once for a whole batch.
 	sync.Mutex
 	core    []int
+	own     map[netip.Addr]bool
 	table   *lcg.Table
 	parting []parting
 	shaped  []int // the interface of each queue
@@ -70,7 +73,8 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 	p := lcg.Packet{Flow: rsvp.Flow{Src: h.Src, Dst: h.Dst, Protocol: h.Protocol}, Size: units.Size(len(data)), DSCP: h.DSCP, ECN: h.ECN}
 	controlled := f.dscp == nil || *f.dscp == p.DSCP
 	isGauge := controlled && gauge.Is(&h)
-	if slices.Contains(f.core, in) {
+	// Netfilter shows the outer packet of a tunnel as having come in by that tunnel.
+	if slices.Contains(f.core, in) && !f.own[h.Src.Addr()] {
 		if isGauge {
 			offer(f.gauges, lcg.GaugePacket{Src: h.Src, Dst: h.Dst, DSCP: h.DSCP, ECN: h.ECN, Size: p.Size, Payload: bytes.Clone(gauge.PayloadOf(&h))})
 			return Dropped
@@ -112,6 +116,18 @@ func offer[T any](to chan<- T, news T) {
 	case to <- news:
 	default:
 	}
+}
+
+// SetOwn gives it this machine's addresses, as package net lists them.
+func (f *Forwarder) SetOwn(addrs []net.Addr) {
+	own := map[netip.Addr]bool{}
+	for _, a := range addrs {
+		prefix, _ := netip.ParsePrefix(a.String())
+		own[prefix.Addr()] = true
+	}
+	f.Lock()
+	defer f.Unlock()
+	f.own = own
 }
 
 // Correct gives link i's shadow queue the kernel's backlog.

@@ -52,6 +52,7 @@ type Client struct {
 	engine       *engine.Engine
 	boundary     *trust.Boundary
 	events       []engine.Event
+	egress       netip.Addr // the source of the message in hand, if that is an egress gateway
 	senders      map[rsvp.Flow]*Sender
 	listeners    map[rsvp.Session]*Listener
 	reservations map[rsvp.Flow]*Reservation // a shared one has no Src
@@ -153,10 +154,16 @@ func (c *Client) dispatch(now time.Duration) {
 type machine struct{ *Client }
 
 func (m machine) Receive(now time.Duration, p engine.Packet) {
-	if m.boundary.Admit(now, &p, false) {
-		m.engine.Receive(now, p)
-		m.dispatch(now)
+	if !m.boundary.Admit(now, &p, false) {
+		return
 	}
+	// An ingress would have taken the report out.
+	if _, reported := rsvp.Find[rsvp.LoadReport](p.Message); reported {
+		m.egress = p.Src
+	}
+	m.engine.Receive(now, p)
+	m.dispatch(now)
+	m.egress = netip.Addr{}
 }
 
 func (m machine) Advance(now time.Duration) {

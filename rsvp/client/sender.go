@@ -16,13 +16,14 @@ type Sender struct {
 	client   *Client
 	flow     rsvp.Flow
 	reserved rsvp.TokenBucket
+	notices  chan rsvp.ErrorSpec
 }
 
 // Announce tells the receiver of a flow, and returns once the receiver's
 // reservation has come all the way back. A refusal is an rsvp.ErrorSpec. After
 // any error the flow has been withdrawn.
 func (c *Client) Announce(ctx context.Context, flow rsvp.Flow, tspec rsvp.TokenBucket) (*Sender, error) {
-	s := &Sender{lifetime: newLifetime(), client: c, flow: flow}
+	s := &Sender{lifetime: newLifetime(), client: c, flow: flow, notices: make(chan rsvp.ErrorSpec, 8)}
 	if err := c.do(func(time.Duration) error {
 		if c.senders[flow] != nil {
 			return fmt.Errorf("announce %v: it has been announced already", flow)
@@ -69,6 +70,10 @@ func (s *Sender) Reserved() (bucket rsvp.TokenBucket) {
 	return bucket
 }
 
+// Notices brings a gateway's word that the flow is not protected, though its reservation stands.
+// It is never closed, and those that nobody takes are lost.
+func (s *Sender) Notices() <-chan rsvp.ErrorSpec { return s.notices }
+
 // Close withdraws the flow.
 func (s *Sender) Close() {
 	_ = s.client.do(func(now time.Duration) error { s.end(now, ErrClosed); return nil })
@@ -83,6 +88,13 @@ func (s *Sender) end(now time.Duration, why error) {
 
 func (s *Sender) onEvent(now time.Duration, e engine.Event) {
 	switch {
+	case e.Kind == engine.Reserved && s.client.egress.IsValid():
+		s.end(now, rsvp.ErrorSpec{Node: s.client.egress, Fault: rsvp.ErrNoIngress})
+	case e.Kind == engine.PathFailed && e.Error.Fault.Code == rsvp.CodeNotify:
+		select {
+		case s.notices <- e.Error:
+		default:
+		}
 	case e.Kind == engine.Reserved:
 		s.reserved = e.Bucket
 		s.reply(nil)

@@ -31,7 +31,7 @@ func showOne(name, short string, request control.Request, tabulate func(control.
 	var socket, configPath string
 	var asJSON bool
 	var watch time.Duration
-	show := func(w io.Writer) error {
+	show := func(w, doubts io.Writer) error {
 		status, err := control.Ask(socket, request)
 		switch {
 		case err != nil:
@@ -42,6 +42,11 @@ func showOne(name, short string, request control.Request, tabulate func(control.
 			return PrintJSON(w, status)
 		}
 		tabulate(status).Write(w)
+		for _, s := range status.Sessions {
+			if s.Doubt != "" {
+				fmt.Fprintf(doubts, "%v: %s\n", s.Flow, s.Doubt)
+			}
+		}
 		return nil
 	}
 	cmd := &cobra.Command{
@@ -59,7 +64,7 @@ func showOne(name, short string, request control.Request, tabulate func(control.
 				if redraw {
 					fmt.Fprint(file, "\x1b[H\x1b[2J")
 				}
-				if err := show(cmd.OutOrStdout()); err != nil || watch <= 0 {
+				if err := show(cmd.OutOrStdout(), cmd.ErrOrStderr()); err != nil || watch <= 0 {
 					return err
 				}
 				select {

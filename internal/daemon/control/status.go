@@ -53,6 +53,8 @@ type Session struct {
 	// Only the ingress polices, and so has these.
 	ConformingBytes int64 `json:"conforming_bytes"`
 	ExcessBytes     int64 `json:"excess_bytes"`
+	// Doubt says why the flow seems not to be protected, and what may cause that.
+	Doubt string `json:"doubt,omitempty"`
 }
 
 // Peer is another gateway.

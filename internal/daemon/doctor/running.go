@@ -50,6 +50,9 @@ func Daemon(file config.File) []Finding {
 				`run a node with aqm = "lbm" on each link that can fill`)
 		}
 	}
+	if g := status.Gateway; g != nil && g.Unseen+g.Exceeding+g.Uncounted > 0 {
+		e.doubt(fmt.Sprintf("reservations seem not to protect their flows (count: %d)", g.Unseen+g.Exceeding+g.Uncounted), `"loadgate show sessions" names them, with the likely causes`)
+	}
 	for _, reason := range slices.Sorted(maps.Keys(Cures)) {
 		if n := status.Refused[reason]; n > 0 {
 			e.doubt(fmt.Sprintf("RSVP has been refused as %s (count: %d); the log names the sources", reason, n), Cures[reason])

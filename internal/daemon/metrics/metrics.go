@@ -117,6 +117,9 @@ func (m sink) gateway(c lcg.Counters) {
 	put(m, "cut_off_flows_total", "Flows that this gateway has stopped as their ingress.", c.CutOff)
 	put(m, "gave_way_flows_total", "Flows that the last resort has ended.", c.GaveWay)
 	put(m, "demoted_messages_total", "RSVP messages sent as best effort, since their host had used up its budget.", c.Demoted)
+	for cause, n := range map[string]int{"unseen": c.Unseen, "exceeding": c.Exceeding, "uncounted": c.Uncounted} {
+		put(m, "doubtful_flows", "Reservations whose packets seem not to be protected.", n, "cause", cause)
+	}
 	put(m, "gauges_sent_total", "Gauges sent.", c.GaugesSent)
 	put(m, "reports_total", "Load reports taken.", c.Reports)
 	put(m, "datapath_entries", "Flows that the data path knows.", c.Entries)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -50,6 +51,7 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 		return nil, err
 	}
 	p := &path{Forwarder: datapath.NewForwarder(plan, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))), plan: plan, socket: socket}
+	p.learnAddresses()
 	p.plan.Inherited = nil // which has been installed, and can be large
 	for _, link := range plan.Links {
 		s, err := netdev.NewShaper(link.Interface, link.Link, link.Replace)
@@ -99,7 +101,14 @@ func (p *path) Relink(i int, link datapath.Link) error {
 	return err
 }
 
+func (p *path) learnAddresses() {
+	if addrs, err := net.InterfaceAddrs(); err == nil {
+		p.SetOwn(addrs)
+	}
+}
+
 func (p *path) Repair() (restored []string, err error) {
+	p.learnAddresses()
 	note := func(what string, done bool, cause error) {
 		if done && cause == nil {
 			restored = append(restored, what)

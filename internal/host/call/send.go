@@ -36,6 +36,8 @@ type Send struct {
 	ECN           ecn.Codepoint
 	// Duration is 0 for as long as the context lasts.
 	Duration, Timeout time.Duration
+	// Notices is told if a gateway finds the flow unprotected.
+	Notices io.Writer
 }
 
 // ErrNotCarried means that the flow was refused or cut off. The reason has been printed.
@@ -70,8 +72,15 @@ func (s Send) Run(interrupted context.Context, out io.Writer) (err error) {
 			return err
 		}
 		go func() {
-			<-sender.Done()
-			end(sender.Err())
+			for {
+				select {
+				case notice := <-sender.Notices():
+					fmt.Fprintln(s.Notices, notice)
+				case <-sender.Done():
+					end(sender.Err())
+					return
+				}
+			}
 		}()
 	}
 	if data == nil {

@@ -99,7 +99,7 @@ func (e *Endpoint) asSender(now time.Duration, c *call, event engine.Event) {
 	case event.Kind == engine.Released:
 		e.HangUp(now, event.Flow)
 		c.Failed(now, ErrReleased)
-	case event.Kind == engine.PathFailed:
+	case event.Kind == engine.PathFailed && event.Error.Fault.Code != rsvp.CodeNotify:
 		e.HangUp(now, event.Flow)
 		c.Failed(now, event.Error)
 	}
