@@ -69,7 +69,7 @@ type Engine struct {
 	neighbours   map[netip.Addr]*neighbour
 	flows        int
 	timers       timers.Queue[task]
-	repair       timer
+	repair       repair
 	waiting      list.List // of *request, oldest first
 	counters     Counters
 
@@ -114,7 +114,7 @@ func New(config Config) *Engine {
 		neighbours: map[netip.Addr]*neighbour{}, sent: map[uint32]*outgoing{},
 		lastID: rsvp.ID{Epoch: 1 + config.Rand.Uint32N(1<<24-1)},
 	}
-	e.repair.Value = localRepair{}
+	e.repair.start.Value, e.repair.step.Value, e.repair.moved = repairStart{}, repairStep{}, map[netip.Addr][]rsvp.Session{}
 	return e
 }
 

@@ -20,7 +20,8 @@ type (
 	resvRefresh    upstream
 	requestExpiry  request
 	neighbourFlush neighbour
-	localRepair    struct{}
+	repairStart    struct{}
+	repairStep     struct{}
 )
 
 func (t *pathRefresh) run(e *Engine, now time.Duration)    { e.refreshPath(now, (*path)(t)) }
@@ -28,7 +29,8 @@ func (t *pathRefresh) resend(e *Engine, now time.Duration) { e.sendPath(now, (*p
 func (t *resvRefresh) run(e *Engine, now time.Duration)    { e.refreshResv(now, (*upstream)(t)) }
 func (t *resvRefresh) resend(e *Engine, now time.Duration) { e.sendResv(now, (*upstream)(t)) }
 func (t *neighbourFlush) run(e *Engine, now time.Duration) { e.flush(now, (*neighbour)(t)) }
-func (localRepair) run(e *Engine, now time.Duration)       { e.followRoutes(now) }
+func (repairStart) run(e *Engine, now time.Duration)       { e.startRepair(now) }
+func (repairStep) run(e *Engine, now time.Duration)        { e.continueRepair(now) }
 
 func (t *pathExpiry) run(e *Engine, now time.Duration) {
 	e.counters.TimedOut++
