@@ -59,7 +59,7 @@ With --hold it sends nothing, and keeps the reservation for another program's fl
 			if err := cmp.Or(err, fromErr, holdErr,
 				setting.Require(s.Hold == 0 || from != "", "--hold", "needs the other program's port; add, for example, --from :4000"),
 				setting.Between("--rate", s.Rate, 100, 100*units.Gbit),
-				setting.Between("--packet", s.Packet, stream.MinPacket, stream.MaxPacket),
+				setting.Between("--packet", s.Packet, stream.MinPacket, stream.MaxJumbo),
 				setting.Between("--burst", cmp.Or(s.Burst, s.Packet), s.Packet, 10*units.GB),
 				setting.Between("--dscp", int(s.DSCP), 0, 63),
 			); err != nil {

@@ -56,3 +56,21 @@ func TestATunnelAsTheCore(t *testing.T) {
 		n.send("198.18.3.2", "80kbit").expect("refused")
 	})
 }
+
+func TestJumboFramesAreProtectedAndFragmentsNoticed(t *testing.T) {
+	onEachPath(t, func(t *testing.T, datapath string) {
+		n := newNetwork(t, datapath, fiveInARow)
+		for _, cable := range n.cables {
+			n.ip(cable[0], "link set dev to-%s mtu 8000", cable[1])
+			n.ip(cable[1], "link set dev to-%s mtu 8000", cable[0])
+		}
+		n.gateway("in", "")
+		n.node("core", bottleneck)
+		n.gateway("out", "")
+		n.start("bob", "receive").expect("listening")
+		inside := n.tap("core", "out")
+		n.send("198.18.3.2", "2Mbit", "--packet", "8000").expect("admitted")
+		inside.wantECN(5004, true)
+		n.send("198.18.3.2", "1Mbit", "--packet", "9000").expect("notice: .*fragmented")
+	})
+}

@@ -31,6 +31,9 @@ const (
 	MaxPacket units.Size = 1500
 )
 
+// MaxJumbo is the largest packet of an Ethernet with jumbo frames.
+const MaxJumbo units.Size = 9216
+
 const socketBuffer = 4 << 20
 
 var be = binary.BigEndian
@@ -49,14 +52,14 @@ func Tspec(rate units.Rate, depth, packet units.Size) rsvp.TokenBucket {
 	if depth == 0 {
 		depth = max(rate.SizeIn(100*time.Millisecond), 2*packet)
 	}
-	return rsvp.NewTokenBucket(rate, depth, min(packet, MinPacket), MaxPacket)
+	return rsvp.NewTokenBucket(rate, depth, min(packet, MinPacket), max(packet, MaxPacket))
 }
 
 // Sender is one flow's socket.
 type Sender struct {
 	conn    *net.UDPConn
 	dst     netip.AddrPort
-	payload [MaxPacket]byte
+	payload []byte // all zeros between packets
 	seq     uint32
 }
 
@@ -96,8 +99,12 @@ func (s *Sender) Send(size units.Size, stamp time.Time) error {
 
 // SendPayload sends any payload, padded with zeros to an IP size.
 func (s *Sender) SendPayload(payload []byte, size units.Size) error {
-	n := copy(s.payload[:], payload)
-	err := write(s.conn, s.payload[:max(int(size-Headers(s.dst.Addr())), n)], s.dst)
+	length := max(int(size-Headers(s.dst.Addr())), len(payload))
+	if length > len(s.payload) {
+		s.payload = make([]byte, length)
+	}
+	n := copy(s.payload, payload)
+	err := write(s.conn, s.payload[:length], s.dst)
 	clear(s.payload[:n])
 	return err
 }
