@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/testbed/internal/netns"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
@@ -40,7 +41,7 @@ func export(s *scenario.Scenario, options netns.Options) error {
 	}
 	roles := map[string]string{}
 	for _, node := range s.Network.Nodes {
-		command, file, fileErr := s.DaemonFile(node, options.Datapath, 0)
+		command, file, fileErr := s.DaemonFile(node, options.Datapath, trust.DefaultBudget, 0)
 		roles[node.Name], err = command, errors.Join(err, fileErr)
 		if command != "" {
 			err = errors.Join(err, result.WriteFile(filepath.Join(options.Dir, "nodes", node.Name+".toml"), file))

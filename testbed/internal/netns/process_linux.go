@@ -66,7 +66,7 @@ func (p *process) failure(err error) error {
 }
 
 func (r *rig) writeDaemonFile(node *scenario.Node, now time.Duration) (command, path string, err error) {
-	command, file, err := r.scenario.DaemonFile(node, r.Datapath, now)
+	command, file, err := r.scenario.DaemonFile(node, r.Datapath, r.scenario.Budget(), now)
 	if err != nil || command == "" {
 		return "", "", err
 	}
