@@ -170,7 +170,11 @@ func TestTsharkReadsTheCapture(t *testing.T) {
 
 func TestLongEnginesAgree(t *testing.T) {
 	testenv.Long(t)
-	for _, scheme := range []string{"lbm", "vq", "red", "avq"} {
+	schemes := []string{"lbm", "vq"}
+	if *full { // under these the load swings, and a short run holds only the first swing
+		schemes = append(schemes, "red", "avq")
+	}
+	for _, scheme := range schemes {
 		t.Run(scheme, func(t *testing.T) {
 			onRealPackets(t, func(t *trial, flags ...string) {
 				args := set("link.bottleneck.aqm=" + scheme)
