@@ -74,3 +74,12 @@ func TestJumboFramesAreProtectedAndFragmentsNoticed(t *testing.T) {
 		n.send("198.18.3.2", "1Mbit", "--packet", "9000").expect("notice: .*fragmented")
 	})
 }
+
+func TestADomainWithNoEgress(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, "auto", fiveInARow)
+	in := n.gateway("in", "")
+	n.start("bob", "receive").expect("listening")
+	n.send("198.18.3.2", "80kbit", "--timeout", "2s").expect("(?s)^no answer.*egress gateway")
+	in.expect(`not_a_peer" source=198.18.3.2 .*type=Resv .*no egress gateway`)
+}

@@ -57,7 +57,7 @@ func TestARefusalSaysHowMuchRoomThereIs(t *testing.T) {
 						return p.Room == nil || p.Room.RateBps < 600_000 || p.Room.RateBps > 750_000 || p.To.Packets < 100
 					})) == 2
 				})
-				wantMatches(t, n.run("in", "loadgated", "show", "peers"), `(?s)198.18.2.2 .* kbit/s +198.18.2.1\n.*2001:db8:2::2 .* kbit/s +198.18.2.1\n`)
+				wantMatches(t, n.run("in", "loadgated", "show", "peers"), `(?s)198.18.2.2 .*\dkbit +198.18.2.1\n.*2001:db8:2::2 .*\dkbit +198.18.2.1\n`)
 				wantMatches(t, n.scrape("in"), `loadgate_peer_room_bytes_per_second\{link="198.18.2.1",peer="198.18.2.2"\} \d{5}`)
 				for _, to := range []string{n.addr("bob"), overIPv6(n.addr("bob"))} {
 					n.send(to, "3Mbit").expect(`refused: .*bandwidth unavailable \(at .*\); the link from 198.18.2.1 has room for \d{3} kbit/s, with a burst of`)

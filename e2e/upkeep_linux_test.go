@@ -190,7 +190,12 @@ func TestTheDoctorNamesOrdinaryMistakes(t *testing.T) {
 		"RSVP dropped":    {nft("core", "forward", "accept", "meta l4proto 46 drop"), "core", `fault: .* drops RSVP`},
 		"gauges dropped":  {func(n *network) { nft("core", "forward", "accept", "udp dport 19000-20000 drop")(n); call(n) }, "in", `fault: no gauge comes back from 198.18.2.2`},
 		"no node":         {func(n *network) { n.daemons["core"].stop(syscall.SIGTERM); call(n) }, "in", `fault: no link on the way to 198.18.2.2 fills in gauges`},
-		"no egress":       {func(n *network) { n.daemons["out"].stop(syscall.SIGTERM); call(n) }, "in", `fault: no reports come from`},
+		"no egress":       {func(n *network) { n.daemons["out"].stop(syscall.SIGTERM); call(n) }, "in", `refused as not_a_peer.*\n.*no egress gateway`},
+		"a dead egress": {func(n *network) {
+			call(n)
+			n.await("in", "a flow", reserved(1, 80_000))
+			n.daemons["out"].stop(syscall.SIGKILL)
+		}, "in", `fault: no reports come from 198.18.2.2`},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -6,6 +6,7 @@ import (
 
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/internal/gauge"
+	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"
@@ -38,6 +39,7 @@ func (g ingress) Admit(now time.Duration, r engine.Request) error {
 func (g *Gateway) admit(now time.Duration, r engine.Request) error {
 	// A gateway's Resv has made it a peer. Nobody else's may fill the table with peers that never report.
 	if g.peers[r.Want.NextHop] == nil && g.config.Admission != AdmitAll && len(g.peers) < MaxPeers {
+		g.boundary.Refuse(&engine.Packet{Src: r.Want.NextHop, Interface: r.Want.Interface, Message: &rsvp.Message{Type: rsvp.Resv}}, trust.NotAPeer)
 		return rsvp.ErrNoLoadReport
 	}
 	p, err := g.peer(now, r.Want.NextHop)

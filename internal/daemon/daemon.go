@@ -106,9 +106,7 @@ func (r role[C]) run(ctx context.Context, source Source[C]) error {
 		}
 		err := d.open(func() error { return r.start(d, c) })
 		if err == nil {
-			for _, f := range doctor.Machine(c) {
-				log.Warn(f.Problem, "fix", f.Cure)
-			}
+			go logFindings(log, c) // which takes too long for packets to wait
 			if err := source.Ready(); err != nil {
 				log.Warn("the service manager has not heard that the daemon is ready", "cause", err)
 			}
@@ -125,6 +123,12 @@ func (r role[C]) run(ctx context.Context, source Source[C]) error {
 		if err != nil || !again {
 			return err
 		}
+	}
+}
+
+func logFindings(log *slog.Logger, file config.File) {
+	for _, f := range doctor.Machine(file) {
+		log.Warn(f.Problem, "fix", f.Cure)
 	}
 }
 

@@ -17,7 +17,7 @@ import (
 var Cures = map[trust.Reason]string{
 	trust.WrongSide:  `check that edge and core are not swapped; if the routes are asymmetric and only routers are there, list the interface under "trusted"`,
 	trust.NoStanding: `if the source is an RSVP router and only routers are there, list the interface under "trusted"`,
-	trust.NotAPeer:   `if the source is a gateway, list its interface under "core", give both the same dscp, and let ECN bits through the core`,
+	trust.NotAPeer:   `if the source is a receiver, no egress gateway runs before it; if it is a gateway, list its interface under "core", give both the same dscp, and let ECN bits through the core`,
 	trust.Unlisted:   `list the interface under "edge"`,
 	trust.OverBudget: "raise budget.flows or max_flows",
 }

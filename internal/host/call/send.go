@@ -133,6 +133,7 @@ func (s Send) reserve(ctx context.Context, c *client.Client, flow rsvp.Flow, out
 		fmt.Fprintln(out, "refused:", err)
 	case errors.Is(err, context.DeadlineExceeded):
 		fmt.Fprintf(out, "no answer in %v: is \"loadgate receive\" running at %v, and is there a route back?\n", s.Timeout, s.To)
+		fmt.Fprintln(out, "Across a domain it also takes an egress gateway; \"loadgate doctor\" on the ingress may say more.")
 		if c.OverUDP() {
 			fmt.Fprintln(out, "RSVP went over UDP, so the first hop must be a gateway or a router; name it with --router, or run as root.")
 		}
