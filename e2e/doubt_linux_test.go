@@ -69,7 +69,7 @@ func TestJumboFramesAreProtectedAndFragmentsNoticed(t *testing.T) {
 		n.gateway("out", "")
 		n.start("bob", "receive").expect("listening")
 		inside := n.tap("core", "out")
-		n.send("198.18.3.2", "2Mbit", "--packet", "8000").expect("admitted")
+		n.send("198.18.3.2", "500kbit", "--packet", "8000", "--burst", "40kB").expect("admitted")
 		inside.wantECN(5004, true)
 		n.send("198.18.3.2", "1Mbit", "--packet", "9000").expect("notice: .*fragmented")
 	})

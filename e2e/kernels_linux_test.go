@@ -25,7 +25,7 @@ func TestGuestReservesOverVLANs(t *testing.T) {
 		n.gateway("out", "")
 		inside, outside := n.tap("core", "out"), n.tap("out", "bob")
 		n.start("bob", "receive").expect("listening")
-		n.start("alice", "send", n.addr("bob"), "--duration", "0").expect("admitted")
+		n.start("alice", "send", n.addr("bob"), "--duration", "0", "--burst", "16kB").expect("admitted")
 		inside.wantECN(5004, true)
 		outside.wantECN(5004, false)
 	})

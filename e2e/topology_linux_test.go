@@ -12,7 +12,7 @@ import (
 	"github.com/loadgate/loadgate/internal/daemon/control"
 )
 
-// This is also the example in docs/architecture.md.
+// This is also the example in docs/architecture.md. The deep buckets are for emulated guests, which stall.
 func TestOnlyReservedPacketsCrossTheCoreAsECT(t *testing.T) {
 	onEachPath(t, func(t *testing.T, datapath string) {
 		n := newNetwork(t, datapath, "alice in core out bob", "carol in2 core")
@@ -24,8 +24,8 @@ func TestOnlyReservedPacketsCrossTheCoreAsECT(t *testing.T) {
 
 		n.start("bob", "receive", "5004").expect("listening")
 		n.start("bob", "receive", "5006", "--no-reserve").expect("listening")
-		n.start("alice", "send", n.addr("bob")+":5004").expect("admitted")
-		n.start("carol", "send", overIPv6(n.addr("bob"))).expect("admitted")
+		n.start("alice", "send", n.addr("bob")+":5004", "--burst", "16kB").expect("admitted")
+		n.start("carol", "send", overIPv6(n.addr("bob")), "--burst", "16kB").expect("admitted")
 		n.start("carol", "send", n.addr("bob")+":5006", "--no-reserve", "--ecn")
 
 		inside.wantECN(5004, true)

@@ -276,7 +276,7 @@ func TestNoHostCanHarmAnothersCall(t *testing.T) {
 
 func besiege(t *testing.T, n *network) {
 	receiver := n.start("bob", "receive").expect("listening")
-	calls := []*process{n.send("198.18.3.2", "100kbit", "--from", ":4000").expect("admitted"), n.send("2001:db8:3::2", "100kbit", "--from", ":4000").expect("admitted")}
+	calls := []*process{n.send("198.18.3.2", "100kbit", "--from", ":4000", "--burst", "8kB").expect("admitted"), n.send("2001:db8:3::2", "100kbit", "--from", ":4000", "--burst", "8kB").expect("admitted")}
 	inside, rng := n.tap("core", "out"), rand.New(rand.NewPCG(1, 14))
 	handles := []uint32{n.handle("in", "core"), n.handle("out", "bob"), n.handle("alice", "in")}
 	for family, layout := range map[int]string{unix.AF_INET: "198.18.%d.%d", unix.AF_INET6: "2001:db8:%d::%d"} {
