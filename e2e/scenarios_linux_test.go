@@ -190,8 +190,8 @@ func TestLongEnginesAgree(t *testing.T) {
 	}
 }
 
-func TestEverySourceRunsOnRealPackets(t *testing.T) {
-	t.Parallel()
+func TestLongEverySourceRunsOnRealPackets(t *testing.T) {
+	testenv.Long(t)
 	onRealPackets(t, func(t *trial, flags ...string) {
 		trace := filepath.Join(t.TempDir(), "trace.csv")
 		if err := os.WriteFile(trace, []byte("time,size\n0,1000\n0.01,100\n0.03,700\n"), 0o600); err != nil {
@@ -219,8 +219,8 @@ func TestEverySourceRunsOnRealPackets(t *testing.T) {
 	})
 }
 
-func TestAUsersOwnMarker(t *testing.T) {
-	t.Parallel()
+func TestLongAUsersOwnMarker(t *testing.T) {
+	testenv.Long(t)
 	needNamespaces(t)
 	program := build(t, "../examples/stepmarker", t.TempDir())
 	for _, engine := range []testbed.Engine{testbed.Sim, testbed.Netns} {

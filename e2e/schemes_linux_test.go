@@ -43,7 +43,6 @@ func terminateBy(t *testing.T, methods ...string) {
 }
 
 func TestRateEvent(t *testing.T) {
-	t.Parallel()
 	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, oneFlow(`rate="8Mbit", packet=1000, admit="none"`),
 			set("link.bottleneck.aqm=droptail", "duration=4s", "warmup=2s", `event.slower={at="1s", link="bottleneck", rate="4Mbit"}`))...)
@@ -92,8 +91,8 @@ func TestLongProbingHoldsAVirtualQueue(t *testing.T) {
 	})
 }
 
-func TestParityMakesGoodALossyLink(t *testing.T) {
-	t.Parallel()
+func TestLongParityMakesGoodALossyLink(t *testing.T) {
+	testenv.Long(t)
 	needNamespaces(t)
 	measure(t, func(t *trial) {
 		s, _ := lab(t, "loadgate", "probing-with-fec", slices.Concat([]string{"--engine", "netns"},

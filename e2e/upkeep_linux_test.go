@@ -130,6 +130,9 @@ func TestACallLeavesByAnInterfaceThatIsNotListed(t *testing.T) {
 }
 
 func TestHostsThatAreSwitchedOffDelayNoReport(t *testing.T) {
+	if testing.Short() {
+		t.Skip("under the race detector, ARP gives up before a buffer is full")
+	}
 	n := newSharedEdges(t, "auto", "udp_hosts = ['198.18.3.0/24']\n")
 	n.edit("core", "2Mbit", "200Mbit").expect("reloaded")
 	n.sysctl("out", "ipv4/neigh/to-bob/unres_qlen_bytes", "2000000")
