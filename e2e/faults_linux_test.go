@@ -144,8 +144,11 @@ func TestMalformedRSVPAtAHighRate(t *testing.T) {
 		n.await("in", "counted them", func(s control.Status) bool { return s.Transport.Malformed > messages/4 })
 		h.dial(20, 21)
 		h.expect(21, 0)
-		if log := n.daemons["in"].expect("dropped RSVP").text(); strings.Count(log, "\n") > 20 {
-			t.Errorf("the log is flooded:\n%.2000s", log)
+		log := n.daemons["in"].expect("dropped RSVP").text()
+		for _, message := range regexp.MustCompile(`msg="[^"]*"`).FindAllString(log, -1) {
+			if strings.Count(log, message) > 10 {
+				t.Fatalf("the log is flooded with %s:\n%.2000s", message, log)
+			}
 		}
 	})
 }
