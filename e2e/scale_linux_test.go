@@ -61,13 +61,16 @@ type crowd struct {
 	refreshMs    uint32
 }
 
+// sessionProtocols are UDP and TCP, since one has too few ports.
+var sessionProtocols = []byte{17, 6}
+
 func (c *crowd) session(i int) []byte {
-	return object(sessionClass, 1, c.bob.addr, uint32(17+i/60_000)<<24|uint32(1+i%60_000))
+	return object(sessionClass, 1, c.bob.addr, uint32(sessionProtocols[i/60_000])<<24|uint32(1+i%60_000))
 }
 
 func sessionNumber(message []byte) int {
 	s := objectsIn(message, sessionClass)[0]
-	return (int(s[8])-17)*60_000 + int(be.Uint16(s[10:])) - 1
+	return slices.Index(sessionProtocols, s[8])*60_000 + int(be.Uint16(s[10:])) - 1
 }
 
 func (c *crowd) sendPath(i int) {
