@@ -92,11 +92,11 @@ func (q *Queue) Offer(now time.Duration, size units.Size, c ecn.Codepoint, contr
 	case verdict.Action == aqm.Drop, verdict.Action == aqm.Mark && !p.ECN.Capable():
 		q.drops.add(verdict.Reason)
 		return 0, c, false
-	case wait > 0 && q.bytes+p.Size > q.link.Buffer:
-		q.drops.add(Overflow)
-		return 0, c, false
 	case q.crowdsOut(now, p):
 		q.drops.add("forced")
+		return 0, c, false
+	case wait > 0 && q.bytes+p.Size > q.link.Buffer:
+		q.drops.add(Overflow)
 		return 0, c, false
 	case verdict.Action == aqm.Mark:
 		q.marks.add(verdict.Reason)

@@ -95,10 +95,10 @@ INLINE bool enqueue(struct link *l, struct arrival *a, struct packet *p, u64 wai
 	bool passes = verdict == PASS || (verdict < DROP_EARLY && a->ect);
 	u32 segments = p->segments, after = a->queued_bytes ? a->queued_bytes + (a->ect ? a->size : p->largest) : 0;
 
-	if (passes && after > buffer)
-		passes = false, verdict = DROP_OVERFLOW;
 	if (passes && scheme == LBM && !a->ect && a->now < l->meter.guards && after > meter.best_effort_limit)
 		passes = false, verdict = DROP_FORCED;
+	if (passes && after > buffer)
+		passes = false, verdict = DROP_OVERFLOW;
 	(passes ? c->passed : c->dropped)[verdict % VERDICTS] += segments;
 	if (!passes)
 		return false;
