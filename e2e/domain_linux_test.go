@@ -79,19 +79,19 @@ func newDomain(t testing.TB, datapath, keys string) *network {
 }
 
 // onEachPath runs a test on each data path at once, and on those of more.
-func onEachPath(t *testing.T, test func(t *testing.T, datapath string), more ...string) {
+func onEachPath(t *testing.T, test func(t testing.TB, datapath string), more ...string) {
 	t.Parallel()
 	for _, datapath := range slices.Concat(kernelsPaths(), more) {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
-			test(t, datapath)
+			steadily(t, func(t testing.TB) { test(t, datapath) })
 		})
 	}
 }
 
 // onEveryDomain runs a test on fiveInARow with each data path, and with routers.
-func onEveryDomain(t *testing.T, keys string, test func(t *testing.T, n *network)) {
-	onEachPath(t, func(t *testing.T, datapath string) { test(t, newDomain(t, datapath, keys)) }, routers)
+func onEveryDomain(t *testing.T, keys string, test func(t testing.TB, n *network)) {
+	onEachPath(t, func(t testing.TB, datapath string) { test(t, newDomain(t, datapath, keys)) }, routers)
 }
 
 // restart kills a node's daemon, and starts another after a while.

@@ -8,7 +8,7 @@ import (
 )
 
 func TestAnUnprotectedFlowIsNoticed(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newDomain(t, datapath, metricsKey)
 		n.start("bob", "receive").expect("listening")
 		n.start("bob", "receive", "6000", "--hold", "udp").expect("listening")
@@ -42,7 +42,7 @@ func TestAFlowThatNoIngressHasTestedIsRefused(t *testing.T) {
 }
 
 func TestATunnelAsTheCore(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newNetwork(t, datapath, fiveInARow)
 		const tunnel = "link add name vx type vxlan id 5 local %s remote %s dstport 4789\nlink set dev vx mtu 1450 up\naddress add %s/24 dev vx\nroute replace %s/24 via %s"
 		n.ip("in", tunnel, "198.18.1.1", "198.18.2.2", "198.18.9.1", "198.18.3.0", "198.18.9.2")
@@ -58,7 +58,7 @@ func TestATunnelAsTheCore(t *testing.T) {
 }
 
 func TestJumboFramesAreProtectedAndFragmentsNoticed(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newNetwork(t, datapath, fiveInARow)
 		for _, cable := range n.cables {
 			n.ip(cable[0], "link set dev to-%s mtu 8000", cable[1])

@@ -15,7 +15,9 @@ import (
 	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
-func TestRestartLosesNothing(t *testing.T) {
+func TestRestartLosesNothing(t *testing.T) { steadily(t, restartEachDaemon) }
+
+func restartEachDaemon(t testing.TB) {
 	const flows = 400
 	// The core drops whatever is not reserved, and the ingress would refuse any flow that it tested again.
 	n := newDomain(t, "bpf", quickRefresh+"control.excess = 'drop'\ncontrol.surge_guard = false\ncontrol.threshold = 0.99\n")
@@ -38,9 +40,8 @@ func TestRestartLosesNothing(t *testing.T) {
 		return reserved(flows, int64(callRate))(s) && s.Gateway.RefusedLoad+s.Gateway.RefusedStale == 0 && s.Gateway.Unclaimed == 0 && s.Peers[0].Load > 0.2
 	})
 	sent, lost := stop()
-	t.Logf("%d of %d packets lost", lost, sent)
 	if lost != 0 || sent < 10*flows {
-		t.Fail()
+		t.Errorf("%d of %d packets lost", lost, sent)
 	}
 	h.expect(flows, 0)
 
@@ -56,6 +57,10 @@ func TestRestartLosesNothing(t *testing.T) {
 
 func TestTrafficFlowsWhileNFQueueIsAway(t *testing.T) {
 	t.Parallel()
+	steadily(t, killNFQueue)
+}
+
+func killNFQueue(t testing.TB) {
 	n := newDomain(t, "nfqueue", quickRefresh)
 	h := newCallers(n)
 	h.dial(0, 8)
@@ -75,8 +80,8 @@ func TestTrafficFlowsWhileNFQueueIsAway(t *testing.T) {
 }
 
 // withCalls runs a test on each data path, with 20 calls admitted.
-func withCalls(t *testing.T, keys string, test func(t *testing.T, n *network, h *callers)) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+func withCalls(t *testing.T, keys string, test func(t testing.TB, n *network, h *callers)) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newDomain(t, datapath, quickRefresh+"control.surge_guard = false\n"+keys)
 		h := newCallers(n)
 		h.dial(0, 20)
@@ -87,7 +92,7 @@ func withCalls(t *testing.T, keys string, test func(t *testing.T, n *network, h 
 
 func TestLossOfSignalling(t *testing.T) { onEachPath(t, loseSignalling) }
 
-func loseSignalling(t *testing.T, datapath string) {
+func loseSignalling(t testing.TB, datapath string) {
 	// With the default period, only retransmission and not a refresh can make good a loss in time.
 	n := newDomain(t, datapath, "control.surge_guard = false\n")
 	n.filterCore("ip protocol 46 numgen inc mod 5 0 drop")
@@ -100,7 +105,7 @@ func loseSignalling(t *testing.T, datapath string) {
 }
 
 func TestLinkFlap(t *testing.T) {
-	withCalls(t, "", func(_ *testing.T, n *network, h *callers) {
+	withCalls(t, "", func(_ testing.TB, n *network, h *callers) {
 		n.ip("in", "link set dev to-core down")
 		time.Sleep(time.Second)
 		n.ip("in", "link set dev to-core up\nroute add default via 198.18.1.2")
@@ -122,7 +127,7 @@ func TestLinkFlap(t *testing.T) {
 }
 
 func TestPeerVanishes(t *testing.T) {
-	withCalls(t, "", func(_ *testing.T, n *network, h *callers) {
+	withCalls(t, "", func(_ testing.TB, n *network, h *callers) {
 		n.ip("out", "link set dev to-core down")
 		n.daemons["in"].expect("reports have stopped")
 		n.await("in", "no reservations", func(s control.Status) bool { return s.Gateway.Entries == 0 })
@@ -131,7 +136,7 @@ func TestPeerVanishes(t *testing.T) {
 }
 
 func TestMalformedRSVPAtAHighRate(t *testing.T) {
-	withCalls(t, "", func(t *testing.T, n *network, h *callers) {
+	withCalls(t, "", func(t testing.TB, n *network, h *callers) {
 		alice, rng := n.rawHost("alice", "198.18.0.1"), rand.New(rand.NewPCG(1, 1))
 		const messages = 30_000
 		for range messages {
@@ -154,7 +159,7 @@ func TestMalformedRSVPAtAHighRate(t *testing.T) {
 }
 
 func TestReload(t *testing.T) {
-	withCalls(t, "control.threshold = 0.8\n", func(t *testing.T, n *network, h *callers) {
+	withCalls(t, "control.threshold = 0.8\n", func(t testing.TB, n *network, h *callers) {
 		n.edit("core", "'10Mbit', aqm = 'lbm'", "'5Mbit', aqm = 'vq'").expect("msg=reloaded")
 		n.await("core", "the new link", func(s control.Status) bool { return s.Queues[0].RateBps == 5e6 && s.Queues[0].Scheme == "vq" })
 		wantMatches(t, n.run("core", "tc", "qdisc", "show", "dev", "to-out"), "rate 5Mbit")
@@ -187,7 +192,7 @@ func TestSomebodyElsesQdisc(t *testing.T) {
 
 func TestMetrics(t *testing.T) { onEachPath(t, checkMetrics) }
 
-func checkMetrics(t *testing.T, datapath string) {
+func checkMetrics(t testing.TB, datapath string) {
 	promtool := testenv.Tool(t, "promtool")
 	n := newDomain(t, datapath, metricsKey+"link.to-core = {rate = '100kbit', buffer = 2000, aqm = 'lbm'}\ncontrol.admission = 'all'\n")
 	h := newCallers(n)

@@ -14,7 +14,7 @@ func TestGuestChoosesItsDatapath(t *testing.T) {
 
 func TestGuestReservesOverVLANs(t *testing.T) {
 	needGuest(t)
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newNetwork(t, datapath, fiveInARow)
 		for _, end := range [][2]string{{"core", "out"}, {"out", "core"}} {
 			n.ip(end[0], "link set dev to-%s down\naddress flush dev to-%[1]s\nlink set dev to-%[1]s name trunk up\nlink add link trunk name to-%[1]s type vlan id 7", end[1])

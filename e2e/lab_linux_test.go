@@ -3,11 +3,9 @@ package e2e
 import (
 	"encoding/json"
 	"flag"
-	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -16,41 +14,6 @@ import (
 )
 
 var full = flag.Bool("full", false, "run the scenarios at their full length")
-
-// trial is one attempt at a measurement on real packets. It keeps its errors to itself.
-type trial struct {
-	testing.TB
-	errors  []string
-	stallMs float64
-}
-
-func (t *trial) Errorf(format string, args ...any) {
-	t.errors = append(t.errors, fmt.Sprintf(format, args...))
-}
-
-// measure repeats a test that has failed while the machine stalled, by the rig's
-// own account. The burst after a stall is traffic that no scenario has asked for.
-// Any other failure stands, and so does the last.
-func measure(t testing.TB, test func(t *trial)) {
-	t.Helper()
-	if testing.Short() {
-		t.Skip("-short is for the race detector, under which no figure holds")
-	}
-	const attempts, harmlessMs = 5, 20
-	for attempt := 1; ; attempt++ {
-		trial := &trial{TB: t}
-		test(trial)
-		if trial.errors == nil {
-			return
-		}
-		failure := fmt.Sprintf("attempt %d, with stalls of up to %.0f ms:\n%s", attempt, trial.stallMs, strings.Join(trial.errors, "\n"))
-		if trial.stallMs < harmlessMs || attempt == attempts {
-			t.Error(failure)
-			return
-		}
-		t.Log(failure)
-	}
-}
 
 // read returns a result folder, and notes how far its machine has stalled.
 func (t *trial) read(dir string) *testbed.Outcome {
@@ -177,25 +140,6 @@ func TestAnUnknownNameFailsItsTest(t *testing.T) {
 		summary{v, all}.traffic(c.class)
 		if v.failed != c.failed {
 			t.Errorf("%+v: failed is %t", c, v.failed)
-		}
-	}
-}
-
-func TestOnlyAStallExcusesAFailure(t *testing.T) {
-	for _, c := range []struct {
-		stallMs            float64
-		failures, attempts int
-		failed             bool
-	}{{100, 0, 1, false}, {5, 1, 1, true}, {100, 2, 3, false}, {100, 9, 5, true}} {
-		v, attempts := &verdicts{TB: t}, 0
-		measure(v, func(t *trial) {
-			t.stallMs, attempts = c.stallMs, attempts+1
-			if attempts <= c.failures {
-				t.Errorf("off")
-			}
-		})
-		if attempts != c.attempts || v.failed != c.failed {
-			t.Errorf("%+v: %d attempts, and failed is %t", c, attempts, v.failed)
 		}
 	}
 }

@@ -19,6 +19,9 @@ type process struct {
 	exited chan struct{}
 }
 
+// crashed is in a failure that no stall excuses.
+const crashed = "has raced or crashed"
+
 var nobody = &syscall.Credential{Uid: 65534, Gid: 65534}
 
 // start runs loadgate as root.
@@ -46,7 +49,7 @@ func (n *network) launch(node string, cmd *exec.Cmd) *process {
 	n.t.Cleanup(func() {
 		p.stop(syscall.SIGKILL)
 		if text := p.text(); strings.Contains(text, "DATA RACE") || strings.Contains(text, "\ngoroutine ") {
-			n.t.Errorf("%v on %s has raced or crashed:\n%s", p.Args, node, text)
+			n.t.Errorf("%v on %s %s:\n%s", p.Args, node, crashed, text)
 		}
 	})
 	return p

@@ -21,7 +21,7 @@ import (
 const narrowLink = "link.to-out = {rate = '2Mbit', buffer = '64kB', aqm = 'lbm'}\n"
 
 // newNarrowDomain is fiveInARow with a link of 2 Mbit/s, and bob listening.
-func newNarrowDomain(t *testing.T, datapath, keys string) (n *network, receiver *process) {
+func newNarrowDomain(t testing.TB, datapath, keys string) (n *network, receiver *process) {
 	n = newNetwork(t, datapath, fiveInARow)
 	keys = strings.ReplaceAll(keys, "KEYS", n.file("keys.toml", "key.core = {id = 1, secret = 'correct horse', interfaces = ['to-core']}"))
 	n.gateway("in", keys)
@@ -46,7 +46,7 @@ func TestARefusalSaysHowMuchRoomThereIs(t *testing.T) {
 	t.Parallel()
 	for name, keys := range map[string]string{"plain": "", "keys": "keys = 'KEYS'\n"} {
 		t.Run(name, func(t *testing.T) {
-			onEachPath(t, func(t *testing.T, datapath string) {
+			onEachPath(t, func(t testing.TB, datapath string) {
 				n, _ := newNarrowDomain(t, datapath, metricsKey+keys)
 				leaked := n.tap("out", "bob")
 				// The two versions of IP have a peer each, and share the link.
@@ -60,7 +60,8 @@ func TestARefusalSaysHowMuchRoomThereIs(t *testing.T) {
 				wantMatches(t, n.run("in", "loadgated", "show", "peers"), `(?s)198.18.2.2 .*\dkbit +198.18.2.1\n.*2001:db8:2::2 .*\dkbit +198.18.2.1\n`)
 				wantMatches(t, n.scrape("in"), `loadgate_peer_room_bytes_per_second\{link="198.18.2.1",peer="198.18.2.2"\} \d{5}`)
 				for _, to := range []string{n.addr("bob"), overIPv6(n.addr("bob"))} {
-					n.send(to, "3Mbit").expect(`refused: .*bandwidth unavailable \(at .*\); the link from 198.18.2.1 has room for \d{3} kbit/s, with a burst of`)
+					refusal := n.send(to, "3Mbit").expect("refused: .*\n").text()
+					must(t, matches(refusal, `bandwidth unavailable \(at .*\); the link from 198.18.2.1 has room for \d{3} kbit/s, with a burst of`))
 					n.send(to, "100kbit", "--reserve", "8kbit", "--burst", "1GB").expect(`refused: .*deeper than a buffer.*the link from 198.18.2.1 .* burst of 4\d\.\d kB`)
 				}
 				n.send(n.addr("bob"), "400kbit").expect("admitted")
@@ -81,7 +82,7 @@ func TestPolicyChargesForADeepBucket(t *testing.T) {
 }
 
 func TestLargeBestEffortPacketsDoNoHarm(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n, receiver := newNarrowDomain(t, datapath, "")
 		n.send(n.addr("bob"), "800kbit").expect("admitted")
 		var conn *net.UDPConn
@@ -111,7 +112,7 @@ func TestAReportCountsOnlyForItsOwnPath(t *testing.T) {
 	t.Parallel()
 	for _, pathLoad := range []string{"gauge", "average"} {
 		t.Run(pathLoad, func(t *testing.T) {
-			onEachPath(t, func(t *testing.T, datapath string) {
+			onEachPath(t, func(t testing.TB, datapath string) {
 				// The data goes by core, and out answers by detour.
 				n := newNetwork(t, datapath, fiveInARow, "in detour out")
 				n.ip("out", "route replace 198.18.0.0/24 via 198.18.5.1\nroute replace 198.18.1.0/24 via 198.18.5.1")
@@ -143,7 +144,7 @@ func TestTheFullestOfEqualPathsCounts(t *testing.T) {
 		"in":   {"alice in upper join out bob", "in lower join"},
 	} {
 		t.Run(fork, func(t *testing.T) {
-			onEachPath(t, func(t *testing.T, datapath string) {
+			onEachPath(t, func(t testing.TB, datapath string) {
 				n := newNetwork(t, datapath, rows...)
 				upper, _ := n.end(fork, "upper")
 				lower, _ := n.end(fork, "lower")
@@ -173,7 +174,7 @@ func TestTheFullestOfEqualPathsCounts(t *testing.T) {
 }
 
 func TestTheNewestFlowGivesWayAndHearsWhy(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n, receiver := newNarrowDomain(t, datapath, "")
 		old := n.send(n.addr("bob"), "600kbit").expect("admitted")
 		newest := n.send(n.addr("bob"), "800kbit").expect("admitted")
@@ -189,7 +190,7 @@ func TestTheNewestFlowGivesWayAndHearsWhy(t *testing.T) {
 }
 
 func TestWithoutGaugesMarksDecideAndTheLogSaysSo(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n, _ := newNarrowDomain(t, datapath, "")
 		n.filterCore(fmt.Sprint("udp dport ", gauge.Port, " drop"))
 		n.send(n.addr("bob"), "1800kbit").expect("admitted")
@@ -201,7 +202,7 @@ func TestWithoutGaugesMarksDecideAndTheLogSaysSo(t *testing.T) {
 }
 
 func TestAHostCannotSendAGauge(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n, _ := newNarrowDomain(t, datapath, "")
 		inside, to := n.tap("in", "core"), net.JoinHostPort(n.addr("bob"), strconv.Itoa(gauge.Port))
 		n.start("bob", "receive", to, "--hold", "udp").expect("listening")

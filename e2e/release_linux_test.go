@@ -13,7 +13,7 @@ import (
 )
 
 // startMixed starts fiveInARow, with the release on the nodes named.
-func startMixed(t *testing.T, datapath, keys string, old ...string) *network {
+func startMixed(t testing.TB, datapath, keys string, old ...string) *network {
 	program := release.Program(t)
 	n := newNetwork(t, datapath, fiveInARow)
 	for _, node := range []string{"in", "core", "out"} {
@@ -35,7 +35,7 @@ func TestLongReleasedDaemonsWorkBesideNewOnes(t *testing.T) {
 	t.Parallel()
 	for _, old := range []string{"in", "core", "out", "in core", "core out"} {
 		t.Run(strings.ReplaceAll(old, " ", "+"), func(t *testing.T) {
-			onEachPath(t, func(t *testing.T, datapath string) {
+			onEachPath(t, func(t testing.TB, datapath string) {
 				n := startMixed(t, datapath, "control.threshold = 0.5", strings.Fields(old)...)
 				inside := n.tap("core", "out")
 				receiver := n.start("bob", "receive").expect("listening")
@@ -52,7 +52,7 @@ func TestLongReleasedDaemonsWorkBesideNewOnes(t *testing.T) {
 func TestLongReleasedHostsAreServed(t *testing.T) {
 	testenv.Long(t)
 	program := release.Program(t)
-	onEveryDomain(t, "", func(_ *testing.T, n *network) {
+	onEveryDomain(t, "", func(_ testing.TB, n *network) {
 		receiver := n.startAs(nil, "bob", program, "receive").expect("listening")
 		n.startAs(nil, "alice", program, "send", overIPv6(n.addr("bob"))).expect("admitted")
 		receiver.expect("loss 0%")

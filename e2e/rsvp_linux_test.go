@@ -15,7 +15,7 @@ import (
 )
 
 func TestAnotherImplementationsHosts(t *testing.T) {
-	onEveryDomain(t, "", func(t *testing.T, n *network) {
+	onEveryDomain(t, "", func(t testing.TB, n *network) {
 		alice, bob := n.rawHost("alice", "198.18.0.1"), n.rawHost("bob", "198.18.3.2")
 		filter := func(port uint32) []byte { return object(filterClass, 1, alice.addr, port) }
 		flowspec := bucketObject(flowspecClass, 5, 10_000)
@@ -61,7 +61,7 @@ func TestAnotherImplementationsHosts(t *testing.T) {
 
 // Several programs on each host, over both versions of IP, with and without privilege.
 func TestSendAndReceive(t *testing.T) {
-	onEveryDomain(t, "", func(t *testing.T, n *network) {
+	onEveryDomain(t, "", func(t testing.TB, n *network) {
 		var senders, receivers []*process
 		for i, user := range []*syscall.Credential{nil, nil, nobody, nobody, nobody, nobody} {
 			port := fmt.Sprint(6000 + i)
@@ -88,7 +88,7 @@ func TestSendAndReceive(t *testing.T) {
 }
 
 func TestPolicyAndTheExample(t *testing.T) {
-	onEveryDomain(t, "policy.lab = {from = ['198.18.0.0/24'], each = '100kbit'}\n", func(t *testing.T, n *network) {
+	onEveryDomain(t, "policy.lab = {from = ['198.18.0.0/24'], each = '100kbit'}\n", func(t testing.TB, n *network) {
 		reserve := build(t, "../examples/reserve", n.dir)
 		receiver := n.startAs(nobody, "bob", reserve, "198.18.3.2:5004").expect("listening")
 		n.startAs(nobody, "alice", reserve, "198.18.3.2:5004", "198.18.0.1:4000").
@@ -103,7 +103,7 @@ func TestPolicyAndTheExample(t *testing.T) {
 }
 
 func TestAFullTableRefuses(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newDomain(t, datapath, "control.max_flows = 1\n")
 		n.start("bob", "receive").expect("listening")
 		n.start("alice", "send", "198.18.3.2").expect("admitted")

@@ -19,7 +19,7 @@ func TestSoak(t *testing.T) {
 	if *soak == 0 {
 		t.Skip("it needs a length, as in -soak 20m -timeout 30m")
 	}
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newDomain(t, datapath, metricsKey+quickRefresh)
 		n.daemons["core"].stop(syscall.SIGTERM)
 		n.node("core", bottleneck+metricsKey)

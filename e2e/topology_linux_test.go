@@ -14,7 +14,7 @@ import (
 
 // This is also the example in docs/architecture.md. The deep buckets are for emulated guests, which stall.
 func TestOnlyReservedPacketsCrossTheCoreAsECT(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newNetwork(t, datapath, "alice in core out bob", "carol in2 core")
 		for _, name := range []string{"in", "in2", "out"} {
 			n.gateway(name, "")

@@ -24,7 +24,7 @@ import (
 
 // newSharedEdges starts fiveInARow with a link of 2 Mbit/s. carol, at 198.18.0.3, is on
 // alice's cable, and dave, at 198.18.3.3, is on bob's.
-func newSharedEdges(t *testing.T, datapath, keys string) *network {
+func newSharedEdges(t testing.TB, datapath, keys string) *network {
 	n := newNetwork(t, datapath, fiveInARow)
 	n.join("carol", "alice", "in", 3)
 	n.join("dave", "bob", "out", 3)
@@ -118,7 +118,7 @@ func carolsPath(port uint16, more ...[]byte) []byte {
 }
 
 func TestTheEdgeCannotSpeakForTheCore(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newSharedEdges(t, datapath, metricsKey+"keys = 'KEYS'")
 		n.start("bob", "receive").expect("listening")
 		call := n.send("198.18.3.2", "200kbit", "--from", ":4000").expect("admitted")
@@ -145,7 +145,7 @@ func TestTheEdgeCannotSpeakForTheCore(t *testing.T) {
 }
 
 func TestSignallingDoesNotBuyECT(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newSharedEdges(t, datapath, "")
 		receiver := n.start("bob", "receive").expect("listening")
 		n.send("198.18.3.2", "400kbit").expect("admitted")
@@ -170,7 +170,7 @@ func TestSignallingDoesNotBuyECT(t *testing.T) {
 	})
 }
 
-func wantNoLoss(t *testing.T, receiver *process) {
+func wantNoLoss(t testing.TB, receiver *process) {
 	t.Helper()
 	if text := receiver.expect("loss").text(); regexp.MustCompile(`loss [^0]|loss 0\.`).MatchString(text) {
 		t.Error(text)
@@ -267,14 +267,14 @@ func TestNoHostCanHarmAnothersCall(t *testing.T) {
 	for name, keys := range map[string]string{"plain": "", "keys": "keys = 'KEYS'\n"} {
 		t.Run(name, func(t *testing.T) {
 			more := map[string][]string{"plain": {routers}}[name]
-			onEachPath(t, func(t *testing.T, datapath string) {
+			onEachPath(t, func(t testing.TB, datapath string) {
 				besiege(t, newSharedEdges(t, datapath, keys+"budget.flows = 20\n"))
 			}, more...)
 		})
 	}
 }
 
-func besiege(t *testing.T, n *network) {
+func besiege(t testing.TB, n *network) {
 	receiver := n.start("bob", "receive").expect("listening")
 	calls := []*process{n.send("198.18.3.2", "100kbit", "--from", ":4000", "--burst", "8kB").expect("admitted"), n.send("2001:db8:3::2", "100kbit", "--from", ":4000", "--burst", "8kB").expect("admitted")}
 	inside, rng := n.tap("core", "out"), rand.New(rand.NewPCG(1, 14))

@@ -32,7 +32,7 @@ func (n *network) detach(node, neighbour string, names ...string) {
 }
 
 func TestADaemonPutsBackWhatIsRemoved(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newNetwork(t, datapath, fiveInARow)
 		in := n.gateway("in", "link.to-core = {rate = '1Mbit', aqm = 'lbm'}")
 		n.gateway("out", "")
@@ -82,7 +82,7 @@ func TestARouterPutsBackItsScheduler(t *testing.T) {
 }
 
 func TestCleanRemovesWhatAKilledDaemonHasLeft(t *testing.T) {
-	onEachPath(t, func(t *testing.T, datapath string) {
+	onEachPath(t, func(t testing.TB, datapath string) {
 		n := newNetwork(t, datapath, fiveInARow)
 		in := n.gateway("in", "link.to-core.rate = '1Mbit'")
 		n.start("in", "clean").expect("a daemon is running")
@@ -133,6 +133,10 @@ func TestHostsThatAreSwitchedOffDelayNoReport(t *testing.T) {
 	if testing.Short() {
 		t.Skip("under the race detector, ARP gives up before a buffer is full")
 	}
+	steadily(t, signalToAbsentHosts)
+}
+
+func signalToAbsentHosts(t testing.TB) {
 	n := newSharedEdges(t, "auto", "udp_hosts = ['198.18.3.0/24']\n")
 	n.edit("core", "2Mbit", "200Mbit").expect("reloaded")
 	n.sysctl("out", "ipv4/neigh/to-bob/unres_qlen_bytes", "2000000")
