@@ -123,6 +123,9 @@ func (w *way) poll(now time.Duration, d Datapath, expectWaking bool) {
 	w.polled, w.youngFrom, w.settled = now, now-2*gauge.Window, gauge.Sums{}
 	var heardMean, heardRate float64
 	for b := range w.newestFirst {
+		if b.hosts != nil {
+			b.hosts.flow = b.flow // the last one may have ended
+		}
 		if now == b.polled {
 			continue
 		}

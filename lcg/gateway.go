@@ -145,7 +145,7 @@ func (g *Gateway) Receive(now time.Duration, p engine.Packet) {
 		g.counters.ReportsIgnored++
 	}
 	switch {
-	case !g.isCore(p.Interface) && !slices.Contains(g.edge, p.Interface) && !g.boundary.Answers(&p):
+	case !g.isCore(p.Interface) && !slices.Contains(g.edge, p.Interface) && !g.boundary.Hears(&p):
 		if p.Message.Type != rsvp.Load && g.boundary.AdmitUnlisted(&p) {
 			g.engine.Relay(now, p)
 		}

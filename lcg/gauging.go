@@ -9,6 +9,7 @@ import (
 	"github.com/loadgate/loadgate/internal/base/timers"
 	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -30,6 +31,8 @@ type GaugePacket struct {
 	Src, Dst netip.AddrPort
 	DSCP     uint8
 	ECN      ecn.Codepoint
+	// Route is that of the flow whose addresses a packet being sent has.
+	Route engine.Route
 	// Size is the IP length of a received packet.
 	Size units.Size
 	// Payload is only lent.
@@ -241,9 +244,12 @@ func (g *Gateway) launch(now time.Duration, w *way, f *flight, content gauge.Gau
 	}
 	h := f.header.hosts
 	h.lastSent = now
+	if route, known := g.engine.RouteOf(h.flow); known {
+		h.exit = route
+	}
 	content.Serial, content.Ingress, content.Period, content.Threshold = f.serial, w.local, period, g.config.Threshold
 	packet := GaugePacket{
-		Src: netip.AddrPortFrom(h.src, f.header.port), Dst: netip.AddrPortFrom(h.dst, gauge.Port), ECN: ecn.ECT0, Payload: content.Append(nil),
+		Src: netip.AddrPortFrom(h.src, f.header.port), Dst: netip.AddrPortFrom(h.dst, gauge.Port), ECN: ecn.ECT0, Route: h.exit, Payload: content.Append(nil),
 	}
 	if g.config.DSCP != nil {
 		packet.DSCP = *g.config.DSCP

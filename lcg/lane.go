@@ -7,6 +7,7 @@ import (
 
 	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
 )
 
 // maxLanes bounds the equal-cost paths to one peer that are told apart.
@@ -22,6 +23,9 @@ type hosts struct {
 	gauged   bool
 	route    uint32
 	lastSent time.Duration
+	// flow is one of theirs, and exit the route that it was last known to leave by.
+	flow rsvp.Flow
+	exit engine.Route
 }
 
 type ends struct{ src, dst netip.Addr }
@@ -37,7 +41,7 @@ func (w *way) hostsOf(now time.Duration, flow rsvp.Flow) *hosts {
 		h = &hosts{ends: key, lastSent: longAgo}
 		w.hostsByEnds[key], w.hosts, w.ungauged = h, append(w.hosts, h), append(w.ungauged, h)
 	}
-	h.lastUsed = now
+	h.lastUsed, h.flow = now, flow
 	return h
 }
 

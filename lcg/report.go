@@ -129,6 +129,13 @@ type egress struct{ *Gateway }
 
 func (g egress) Route(dst netip.Addr) (engine.Route, bool) { return g.network.Route(dst) }
 
+func (g egress) RouteFlow(flow rsvp.Flow, in int) (engine.Route, bool) {
+	if router, ok := g.network.(engine.FlowRouter); ok {
+		return router.RouteFlow(flow, in)
+	}
+	return g.network.Route(flow.Dst.Addr())
+}
+
 func (g egress) Send(now time.Duration, packet engine.Packet) {
 	m := packet.Message
 	switch {

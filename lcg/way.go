@@ -55,7 +55,7 @@ func (p *peer) way(local netip.Addr) *way {
 
 // wayOf returns the way that a flow takes to a peer, or nil.
 func (g *Gateway) wayOf(p *peer, flow rsvp.Flow) *way {
-	route, _ := g.network.Route(flow.Dst.Addr())
+	route, _ := g.engine.RouteOf(flow)
 	return p.way(route.Source)
 }
 

@@ -109,6 +109,7 @@ var (
 	ErrTableFull          = Fault{CodeAdmission, organisation | 3}
 	ErrBurst              = Fault{CodeAdmission, organisation | 4}
 	ErrNoIngress          = Fault{CodeAdmission, organisation | 5}
+	ErrTranslated         = Fault{CodeAdmission, organisation | 6}
 	ErrNotAllowed         = Fault{CodePolicy, 3}
 	ErrOverQuota          = Fault{CodePolicy, 4}
 	ErrTerminated         = Fault{CodePreempted, organisation | 1}
@@ -129,6 +130,7 @@ var faultTexts = map[Fault]string{
 	ErrTableFull:          "no room for more flows",
 	ErrBurst:              "the bucket is deeper than a buffer on the path",
 	ErrNoIngress:          "no ingress gateway has tested the flow; send from a host on a gateway's edge",
+	ErrTranslated:         "NAT changes the flow's addresses between the gateways; leave the flow and its RSVP out of that rule",
 	ErrNotAllowed:         "these hosts may not reserve",
 	ErrOverQuota:          "more than these hosts may reserve",
 	ErrTerminated:         "terminated, because the path is overloaded",

@@ -88,7 +88,7 @@ func (r *Router) Counters() Counters {
 
 // Receive handles a packet from the network. On other links it only relays, and takes the answers to its own Paths.
 func (r *Router) Receive(now time.Duration, p engine.Packet) {
-	if r.links[p.Interface] == nil && !r.boundary.Answers(&p) {
+	if r.links[p.Interface] == nil && !r.boundary.Hears(&p) {
 		r.Relay(now, p)
 	} else if r.boundary.Admit(now, &p, false) {
 		r.Engine.Receive(now, p)

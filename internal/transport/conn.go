@@ -12,6 +12,7 @@ import (
 
 	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/transport/integrity"
+	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
 
@@ -32,6 +33,7 @@ type Options struct {
 	UDPHosts []netip.Prefix
 	// OverUDP makes it a host's that uses UDP alone, which needs no privilege.
 	// Router is its first hop; if that is not set, the routing table's is taken.
+	// A loopback address names the router on this machine, for both versions of IP.
 	OverUDP bool
 	Router  netip.Addr
 
@@ -141,6 +143,16 @@ func (c *Conn) InterfaceName(index int) string { return c.routes.name(index) }
 // Route implements engine.Network.
 func (c *Conn) Route(dst netip.Addr) (engine.Route, bool) { return c.routes.get(dst) }
 
+// RouteFlow implements engine.FlowRouter. At a router, a flow that ends on this machine goes on to its programs.
+func (c *Conn) RouteFlow(flow rsvp.Flow, in int) (engine.Route, bool) {
+	route, found := c.routes.getFlow(flow, in)
+	if route.Local && c.options.Transit && c.udp != nil {
+		programs := loopbackLike(flow.Dst.Addr())
+		return engine.Route{Interface: route.Interface, Source: programs, Via: programs}, true
+	}
+	return route, found
+}
+
 // Send implements engine.Network. A failure is a loss, which soft state repairs.
 func (c *Conn) Send(now time.Duration, p engine.Packet) {
 	var err error
@@ -148,7 +160,7 @@ func (c *Conn) Send(now time.Duration, p engine.Packet) {
 	c.out = appendIPHeader(c.out[:0], &p, iphdr.RSVP, alert)
 	start := len(c.out)
 	if c.options.OverUDP && alert {
-		speakAsSender(&p)
+		c.speakAsSender(&p)
 	}
 	switch {
 	case p.Relayed && p.Raw != nil:
@@ -158,11 +170,19 @@ func (c *Conn) Send(now time.Duration, p engine.Packet) {
 	default:
 		c.out, err = c.keyring.Append(c.out, time.Now(), c.routes.name(p.Interface), p.Message)
 	}
-	if err == nil && c.raw != nil {
-		c.raw.write(finishIPHeader(c.out), p.Dst, slices.Contains(c.options.Core, p.Interface))
+	if p.Via.IsLoopback() {
+		p.Dst = p.Via
+	}
+	// A router would hear its own packet to a program beside it.
+	if err == nil && c.raw != nil && !(c.options.Transit && p.Dst.IsLoopback()) {
+		var by exit
+		if alert && c.routes.byFlow(p.Dst) {
+			by = exit{p.Interface, p.Via}
+		}
+		c.raw.write(finishIPHeader(c.out), p.Dst, by, slices.Contains(c.options.Core, p.Interface))
 	}
 	if err == nil && c.udp != nil && !p.Relayed {
-		err = c.sendUDP(now, p.Src, p.Dst, alert, c.out[start:])
+		err = c.sendUDP(now, &p, alert, c.out[start:])
 	}
 	if err != nil {
 		c.counters.Unsent++

@@ -13,15 +13,18 @@ import (
 )
 
 // SendGauge sends a gauge with the addresses that it bears, which are not this node's.
-// If this node itself has several equal-cost next hops, the gauge's port chooses one.
+// It takes its flow's route. If this node itself has several equal-cost next hops, the gauge's port chooses one.
 func (c *Conn) SendGauge(_ time.Duration, p lcg.GaugePacket) {
 	envelope := engine.Packet{Src: p.Src.Addr(), Dst: p.Dst.Addr(), TTL: engine.InitialTTL, DSCP: p.DSCP, ECN: p.ECN}
 	c.out = appendUDP(appendIPHeader(c.out[:0], &envelope, iphdr.UDP, false), p.Src, p.Dst, p.Payload)
-	next := envelope.Dst
-	if hops := c.routes.nextHops(next); len(hops) > 0 {
-		next = hops[int(p.Src.Port())%len(hops)]
+	var by exit
+	if c.routes.byFlow(envelope.Dst) {
+		by = exit{p.Route.Interface, p.Route.Via}
 	}
-	c.raw.write(finishIPHeader(c.out), next, true)
+	if hops := c.routes.nextHops(envelope.Dst); slices.Contains(hops, by) {
+		by = hops[int(p.Src.Port())%len(hops)]
+	}
+	c.raw.write(finishIPHeader(c.out), envelope.Dst, by, true)
 }
 
 func appendUDP(b []byte, src, dst netip.AddrPort, payload []byte) []byte {

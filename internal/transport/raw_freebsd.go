@@ -60,7 +60,7 @@ func (r *rawSockets) read() ([]datagram, error) {
 	return []datagram{d}, nil
 }
 
-func (r *rawSockets) write(packet []byte, dst netip.Addr, _ bool) {
+func (r *rawSockets) write(packet []byte, dst netip.Addr, _ exit, _ bool) {
 	if _, err := r.WriteToIP(packet, &net.IPAddr{IP: dst.AsSlice()}); err != nil {
 		r.lost++
 	}

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -34,7 +35,7 @@ type option struct{ level, name, value int }
 func openRaw(transit bool) (*rawSockets, error) {
 	r := &rawSockets{}
 	options4 := []option{{unix.IPPROTO_IP, unix.IP_HDRINCL, 1}, {unix.IPPROTO_IP, unix.IP_PKTINFO, 1}}
-	whole6 := []option{{unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1}}
+	whole6 := []option{{unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1}, {unix.IPPROTO_IPV6, unix.IPV6_FREEBIND, 1}}
 	bare6 := []option{whole6[0], {unix.IPPROTO_IPV6, unix.IPV6_RECVHOPLIMIT, 1}, {unix.IPPROTO_IPV6, unix.IPV6_RECVTCLASS, 1}}
 	if transit {
 		const alertForRSVP = 1 // RFC 2711 §2.1
@@ -90,6 +91,7 @@ func (r *rawSockets) openSender(family, shared int, own bool) *mmsg.Sender {
 		return mmsg.NewSender(shared)
 	}
 	mmsg.GrowWriteBuffer(fd, socketBuffer)
+	_ = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_FREEBIND, 1) // IPv4 needs none
 	r.sendOnly = append(r.sendOnly, fd)
 	return mmsg.NewSender(fd)
 }
@@ -101,16 +103,31 @@ func (r *rawSockets) closeSenders() {
 	r.sendOnly = nil
 }
 
-func (r *rawSockets) write(packet []byte, dst netip.Addr, toCore bool) {
-	by := r.out
+// write sends a packet by its destination's route, or else by an exit.
+func (r *rawSockets) write(packet []byte, dst netip.Addr, by exit, toCore bool) {
+	senders := r.out
 	if toCore {
-		by = r.toCore
+		senders = r.toCore
 	}
+	// With its own header, the packet's address only picks the neighbour.
+	next := cmp.Or(by.via, dst)
+	var control []byte
 	if dst.Is4() {
-		by.v4.Add(packet, dst)
-	} else {
-		by.v6.Add(packet, dst)
+		if by.iface != 0 {
+			control = unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(by.iface)})
+		}
+		senders.v4.Add(packet, next, control)
+		return
 	}
+	if by.iface != 0 {
+		// IPv6 needs a route even so. Where a link has no next hop, the source finds the policy rule's.
+		info := unix.Inet6Pktinfo{Ifindex: uint32(by.iface)}
+		if !by.via.IsValid() {
+			info.Addr = [16]byte(packet[8:])
+		}
+		control = unix.PktInfo6(&info)
+	}
+	senders.v6.Add(packet, next, control)
 }
 
 // flush sends what has been written, and returns how much has ever failed.

@@ -15,5 +15,5 @@ func openRaw(bool) (*rawSockets, error) {
 	return nil, fmt.Errorf("RSVP over raw IP on %s: %w", runtime.GOOS, errors.ErrUnsupported)
 }
 
-func (*rawSockets) write([]byte, netip.Addr, bool) {}
-func (*rawSockets) flush() (lost uint64)           { return 0 }
+func (*rawSockets) write([]byte, netip.Addr, exit, bool) {}
+func (*rawSockets) flush() (lost uint64)                 { return 0 }

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/net/route"
 	"golang.org/x/sys/unix"
 
+	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
 
@@ -109,6 +110,13 @@ func isOwn(addr netip.Addr) bool {
 	})
 }
 
-func (*routeTable) nextHops(netip.Addr) []netip.Addr { return nil }
-func (*routeTable) routers() []netip.Addr            { return nil }
-func (t *routeTable) close() error                   { return errors.Join(t.conn.Close(), t.news.Close()) }
+func (*routeTable) hasRules() bool                         { return false }
+func (*routeTable) lookUpFlow(rsvp.Flow, int) (exit, bool) { return exit{}, false }
+func (*routeTable) nextHops(netip.Addr) []exit             { return nil }
+func (*routeTable) routers() []netip.Addr                  { return nil }
+func (t *routeTable) close() error                         { return errors.Join(t.conn.Close(), t.news.Close()) }
+
+func forwards() bool {
+	on, _ := unix.SysctlUint32("net.inet.ip.forwarding")
+	return on != 0
+}

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
 
@@ -46,6 +47,10 @@ func (*routeTable) lookUp(dst netip.Addr) (engine.Route, bool) {
 	return engine.Route{Source: source, Local: source == dst}, true
 }
 
-func (*routeTable) nextHops(netip.Addr) []netip.Addr { return nil }
-func (*routeTable) routers() []netip.Addr            { return nil }
-func (*routeTable) close() error                     { return nil }
+func (*routeTable) hasRules() bool                         { return false }
+func (*routeTable) lookUpFlow(rsvp.Flow, int) (exit, bool) { return exit{}, false }
+func (*routeTable) nextHops(netip.Addr) []exit             { return nil }
+func (*routeTable) routers() []netip.Addr                  { return nil }
+func (*routeTable) close() error                           { return nil }
+
+func forwards() bool { return false }

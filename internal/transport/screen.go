@@ -51,7 +51,7 @@ func (c *Conn) Reconfigure(keys *integrity.File, maxRate int) {
 func (c *Conn) admit(now time.Duration, d *datagram) bool {
 	if packet, passes := d.passing(c.routes.get); passes {
 		if packet != nil {
-			c.raw.write(packet, d.Dst, false)
+			c.raw.write(packet, d.Dst, exit{}, false)
 		}
 		return false
 	}

@@ -103,7 +103,7 @@ func (s *udpSocket) read() ([]datagram, error) {
 // unwrap fills in what UDP does not tell, and reports whether UDP is allowed here.
 func (c *Conn) unwrap(d *datagram) bool {
 	d.TTL = d.Message.SendTTL
-	return c.options.OverUDP || slices.Contains(c.options.UDPOn, d.Interface)
+	return c.options.OverUDP || d.Src.IsLoopback() || slices.Contains(c.options.UDPOn, d.Interface)
 }
 
 func (u *udpSockets) note(now time.Duration, from netip.AddrPort) {
@@ -149,7 +149,10 @@ func (u *udpSockets) write(message []byte, from netip.Addr, to netip.AddrPort) e
 
 // speakAsSender makes the sender's own address its hop. A router hears a Path only from the
 // sender, and answers UDP only to an address that it has had UDP from.
-func speakAsSender(p *engine.Packet) {
+func (c *Conn) speakAsSender(p *engine.Packet) {
+	if c.options.Router.IsLoopback() {
+		p.Src = loopbackLike(p.Dst)
+	}
 	for i, o := range p.Message.Objects {
 		if hop, ok := o.(rsvp.Hop); ok {
 			p.Message.Objects[i] = rsvp.Hop{Addr: p.Src, LIH: hop.LIH}
@@ -157,12 +160,13 @@ func speakAsSender(p *engine.Packet) {
 	}
 }
 
-func (c *Conn) sendUDP(now time.Duration, src, dst netip.Addr, alert bool, message []byte) (err error) {
+func (c *Conn) sendUDP(now time.Duration, p *engine.Packet, alert bool, message []byte) (err error) {
+	dst := p.Dst
 	if c.options.OverUDP {
 		if alert {
-			dst = c.firstHop(dst)
+			dst = c.firstHop(p)
 		}
-		return c.udp.write(message, src, netip.AddrPortFrom(dst, RouterPort))
+		return c.udp.write(message, p.Src, netip.AddrPortFrom(dst, RouterPort))
 	}
 	ports := c.udp.heard[dst]
 	for port, heard := range ports {
@@ -178,12 +182,14 @@ func (c *Conn) sendUDP(now time.Duration, src, dst netip.Addr, alert bool, messa
 	return err
 }
 
-func (c *Conn) firstHop(dst netip.Addr) netip.Addr {
-	if router := c.options.Router; router.IsValid() && router.Is4() == dst.Is4() {
+func (c *Conn) firstHop(p *engine.Packet) netip.Addr {
+	switch router := c.options.Router; {
+	case router.IsLoopback():
+		return loopbackLike(p.Dst)
+	case router.IsValid() && router.Is4() == p.Dst.Is4():
 		return router
 	}
-	route, _ := c.Route(dst)
-	return cmp.Or(route.Via, dst)
+	return cmp.Or(p.Via, p.Dst)
 }
 
 // Hello tells a host's first hop that a program listens over UDP, which the RFC
@@ -192,15 +198,21 @@ func (c *Conn) Hello(now time.Duration) (known bool) {
 	routers := []netip.Addr{c.options.Router}
 	if !routers[0].IsValid() {
 		routers = c.routes.kernel.routers()
+	} else if routers[0].IsLoopback() {
+		routers = []netip.Addr{loopback4, netip.IPv6Loopback()}
 	}
 	for _, router := range routers {
 		route, _ := c.Route(router)
-		c.Send(now, engine.Packet{Dst: router, Interface: route.Interface, Message: &rsvp.Message{Type: rsvp.Ack, Flags: rsvp.ReducesRefresh, SendTTL: 1}})
+		c.Send(now, engine.Packet{Dst: router, Interface: route.Interface, Message: hello()})
 	}
 	return len(routers) > 0
 }
 
 // A hello is an Ack of nothing.
+func hello() *rsvp.Message {
+	return &rsvp.Message{Type: rsvp.Ack, Flags: rsvp.ReducesRefresh, SendTTL: 1}
+}
+
 func isHello(m *rsvp.Message) bool {
 	_, acks := rsvp.Find[rsvp.MessageAck](m)
 	return m.Type == rsvp.Ack && !acks

@@ -27,11 +27,12 @@ const (
 	TooLarge   Reason = "too_large"   // it has too much to store
 	NotAllowed Reason = "not_allowed" // no policy matches its flow
 	OverBudget Reason = "over_budget" // its sender holds its share of the state
+	Translated Reason = "translated"  // NAT in the domain has changed its addresses, and so will its flow's
 	admitted   Reason = ""
 )
 
 // Reasons lists them all.
-var Reasons = []Reason{WrongSide, ForgedHop, NoStanding, NotAPeer, Unlisted, BadSession, TooLarge, NotAllowed, OverBudget}
+var Reasons = []Reason{WrongSide, ForgedHop, NoStanding, NotAPeer, Unlisted, BadSession, TooLarge, NotAllowed, OverBudget, Translated}
 
 // Refusal is news of one message.
 type Refusal struct {
@@ -58,6 +59,7 @@ type State interface {
 	PrevHop(rsvp.Flow) (hop netip.Addr, known bool)
 	NextHops(rsvp.Session) []netip.Addr
 	Senders(rsvp.Session) []netip.AddrPort
+	RoutesTo(netip.Addr) []engine.Route
 }
 
 // Config sets up a Boundary.
@@ -103,9 +105,12 @@ func (b *Boundary) Admit(now time.Duration, p *engine.Packet, fromPeer bool) boo
 	return true
 }
 
-// Answers reports whether a packet from an interface that the node does not serve may be the
-// answer to a Path that has left by it. Such a one is judged as if it came from an edge.
-func (b *Boundary) Answers(p *engine.Packet) bool {
+// Hears reports whether a packet from an interface that the node does not serve is a local program's, or
+// may be the answer to a Path that has left by it. Such a one is judged as if it came from an edge.
+func (b *Boundary) Hears(p *engine.Packet) bool {
+	if p.Src.IsLoopback() {
+		return true
+	}
 	route, _ := b.Network.Route(p.Dst)
 	return route.Local && slices.Contains([]rsvp.Type{rsvp.Resv, rsvp.ResvTear, rsvp.PathErr, rsvp.Ack, rsvp.Srefresh}, p.Message.Type)
 }
@@ -113,7 +118,7 @@ func (b *Boundary) Answers(p *engine.Packet) bool {
 // AdmitUnlisted reports whether a packet from an interface that the node does not serve may be relayed.
 func (b *Boundary) AdmitUnlisted(p *engine.Packet) bool {
 	p.Untrusted = true
-	route, _ := b.Network.Route(p.Dst)
+	route, _ := p.Onward(b.Network)
 	switch m := read(p.Message); {
 	case !slices.Contains(b.Core, route.Interface):
 		return true
@@ -172,6 +177,9 @@ func (b *Boundary) judgeCost(now time.Duration, p *engine.Packet, m *message) Re
 	case p.Untrusted && !known && sessionFault(m.session) != nil:
 		b.answer(now, p, m, *sessionFault(m.session))
 		return BadSession
+	case !p.Untrusted && slices.Contains(b.Core, p.Interface) && (p.Src != flow.Src.Addr() || p.Dst != flow.Dst.Addr()):
+		b.answer(now, p, m, rsvp.ErrTranslated)
+		return Translated
 	case !known && b.Allows != nil && !b.Allows(flow):
 		b.answer(now, p, m, rsvp.ErrNotAllowed)
 		return NotAllowed

@@ -30,10 +30,17 @@ func (b *Boundary) judgeSource(p *engine.Packet, m *message) Reason {
 	return admitted // the engine takes a ResvErr, an Ack or a summary only from the hop that it concerns
 }
 
-// behind reports whether an address is reached by an interface.
+// behind reports whether an address is reached by an interface. The node's own lie behind its loopback.
 func (b *Boundary) behind(iface int, addr netip.Addr) bool {
 	route, routed := b.Network.Route(addr)
-	return b.Host || routed && !route.Local && route.Interface == iface
+	if b.Host || routed && !route.Local && route.Interface == iface {
+		return true
+	}
+	if route.Local {
+		loopback, _ := b.Network.Route(netip.AddrFrom4([4]byte{127, 0, 0, 1}))
+		return loopback.Local && loopback.Interface == iface
+	}
+	return slices.ContainsFunc(b.State.RoutesTo(addr), func(r engine.Route) bool { return r.Interface == iface })
 }
 
 // speaksFor reports whether a packet's source is a host itself, or the next router towards it.
@@ -46,7 +53,8 @@ func (b *Boundary) speaksFor(p *engine.Packet, host netip.Addr) bool {
 		return true
 	}
 	route, _ := b.Network.Route(host)
-	return route.Via == p.Src
+	return route.Via == p.Src || route.Local && p.Src.IsLoopback() ||
+		slices.ContainsFunc(b.State.RoutesTo(host), func(r engine.Route) bool { return r.Via == p.Src })
 }
 
 // judgeSender is for a Path or a PathTear.
@@ -55,7 +63,7 @@ func (b *Boundary) judgeSender(p *engine.Packet, m *message) Reason {
 	back, _ := b.Network.Route(sender)
 	holder, held := b.State.PrevHop(m.session.From(m.sender))
 	switch {
-	case !b.Host && (back.Local || slices.Contains(b.Core, back.Interface)):
+	case !b.Host && (back.Local != p.Src.IsLoopback() || slices.Contains(b.Core, back.Interface)):
 		return WrongSide
 	// Routes may be asymmetric, but a sender that turns up on another side displaces nobody.
 	case held && holder != m.hop && !b.behind(p.Interface, sender):
@@ -110,7 +118,7 @@ func (b *Boundary) judgeConfirmation(p *engine.Packet, m *message) Reason {
 	}
 	toReceiver, _ := b.Network.Route(m.session.Dst.Addr())
 	switch {
-	case !b.Host && !b.behind(toReceiver.Interface, m.confirm):
+	case m.confirm != m.session.Dst.Addr() && !b.behind(toReceiver.Interface, m.confirm):
 		return WrongSide
 	case len(named) > engine.MaxExplicit:
 		return TooLarge

@@ -25,7 +25,7 @@ type Options struct {
 	// UDP puts the messages into UDP (RFC 2205 Appendix C), as is done anyway
 	// without the privilege for raw IP. The first hop must then speak RSVP.
 	UDP bool
-	// Router is that first hop, if it is not the one in the routing table.
+	// Router is that first hop, if it is neither a gateway or router on this machine nor the one in the routing table.
 	Router netip.Addr
 	// KeyFile names a file of keys to sign and check every message with.
 	KeyFile string
@@ -63,6 +63,11 @@ type Client struct {
 // Open starts a Client, which runs until Close.
 func Open(options Options) (c *Client, err error) {
 	link := transport.Options{OverUDP: options.UDP, Router: options.Router}
+	if !link.Router.IsValid() {
+		if router, found := transport.LocalRouter(); found {
+			link.OverUDP, link.Router = true, router
+		}
+	}
 	if options.KeyFile != "" {
 		link.Keys, err = integrity.ReadFile(options.KeyFile)
 		if err != nil {

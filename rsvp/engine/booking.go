@@ -81,13 +81,13 @@ func (r *request) admitted() bool   { return r.granted.bucket != rsvp.TokenBucke
 
 // current reports whether the request is for the way that the data takes now.
 func (r *request) current() bool {
-	return !r.atReceiver() && r.nextHop.lih == r.booking.session.self().LIH
+	return !r.atReceiver() && r.nextHop.lih == r.booking.way().self().LIH
 }
 
 // covers reports whether what has been granted includes a sender of the booking.
 func (r *request) covers(p *path) bool {
 	switch d := r.granted.detail(); {
-	case !r.admitted() || p.barred != (rsvp.Fault{}):
+	case !r.admitted() || p.barred != (rsvp.Fault{}) || p.way.route.Interface != r.booking.way().route.Interface:
 		return false
 	case r.booking.session.style == rsvp.SharedExplicit:
 		return slices.Contains(d.senders, p.src)

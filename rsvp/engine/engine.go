@@ -114,7 +114,7 @@ func New(config Config) *Engine {
 		neighbours: map[netip.Addr]*neighbour{}, sent: map[uint32]*outgoing{},
 		lastID: rsvp.ID{Epoch: 1 + config.Rand.Uint32N(1<<24-1)},
 	}
-	e.repair.start.Value, e.repair.step.Value, e.repair.moved = repairStart{}, repairStep{}, map[netip.Addr][]rsvp.Session{}
+	e.repair.start.Value, e.repair.step.Value = repairStart{}, repairStep{}
 	return e
 }
 

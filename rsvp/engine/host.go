@@ -15,7 +15,7 @@ import (
 // The Path carries the extra objects: an Adspec, or Opaque policy data.
 func (e *Engine) Announce(now time.Duration, flow rsvp.Flow, tspec rsvp.TokenBucket, extra ...rsvp.Object) error {
 	p, err := e.pathOf(flow), error(nil)
-	switch route, routed := e.config.Network.Route(flow.Dst.Addr()); {
+	switch route, routed := routeFlow(e.config.Network, flow, 0); {
 	case flow.Dst.Addr().IsMulticast():
 		err = rsvp.ErrMulticast
 	case !unicast(flow.Dst.Addr()) || flow.Protocol == 0 || !wellFormed(flow):
@@ -72,7 +72,7 @@ func (e *Engine) ReserveShared(now time.Duration, session rsvp.Session, senders 
 	}
 	if len(senders) > MaxExplicit {
 		err = rsvp.ErrTableFull
-	} else if s != nil && s.to.route.Local {
+	} else if s != nil && s.first.way.route.Local {
 		err = e.reserve(now, s, style, nil, newTerms(bucket, details{senders: slices.Clone(senders)}), confirm)
 	}
 	if err != nil {

@@ -71,15 +71,6 @@ func (e *Engine) setHop(now time.Duration, h *hop, to hop) {
 	h.lih = to.lih
 }
 
-func (e *Engine) setNext(now time.Duration, d *destination, n *neighbour) { e.use(now, &d.next, n) }
-
-// learnNext takes the source of an answer as the next hop of all flows to a destination.
-func (e *Engine) learnNext(now time.Duration, d *destination, m *message) {
-	if from := m.from.address; !m.Untrusted || from == m.session.Dst.Addr() || from == d.route.Via {
-		e.setNext(now, d, m.from.neighbour)
-	}
-}
-
 func (e *Engine) flushBy(n *neighbour, at time.Duration) {
 	if !n.flush.Running() || at < n.flushAt {
 		n.flushAt = at

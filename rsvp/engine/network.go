@@ -22,6 +22,8 @@ type Packet struct {
 	Untrusted bool
 	// Interface is the index of the interface that it came in by or goes out by.
 	Interface int
+	// Via is the next IP router of a packet that is to take the way of a flow's data, if there is one.
+	Via netip.Addr
 	// Size is the IP length of a received packet.
 	Size units.Size
 	// Message and Raw are only lent: they are valid until Receive or Send returns.
@@ -54,17 +56,44 @@ type Network interface {
 	Send(now time.Duration, p Packet)
 }
 
+// FlowRouter is a Network whose routes can go by more than the destination, as with
+// policy rules or several next hops. It sends a packet by its Interface and Via.
+type FlowRouter interface {
+	// RouteFlow returns the way of a flow that comes in by an interface, or with 0 begins here.
+	RouteFlow(flow rsvp.Flow, in int) (Route, bool)
+}
+
+func routeFlow(n Network, flow rsvp.Flow, in int) (Route, bool) {
+	if router, ok := n.(FlowRouter); ok {
+		return router.RouteFlow(flow, in)
+	}
+	return n.Route(flow.Dst.Addr())
+}
+
+// Onward returns the route by which a received packet is relayed. A Path goes the way of its data.
+func (p *Packet) Onward(n Network) (Route, bool) {
+	flow := rsvp.Flow{Src: netip.AddrPortFrom(p.Src, 0), Dst: netip.AddrPortFrom(p.Dst, 0)}
+	session, _ := rsvp.Find[rsvp.Session](p.Message)
+	if sender, _ := rsvp.Find[rsvp.SenderTemplate](p.Message); session.Dst.Addr() == p.Dst && sender.Src.Addr() == p.Src {
+		flow = session.From(sender.Src)
+	}
+	if route, routed := n.Route(p.Dst); route.Local {
+		return route, routed
+	}
+	return routeFlow(n, flow, p.Interface)
+}
+
 // Relay sends on a packet that was taken off its way to another node, without
 // acting on it.
 func (e *Engine) Relay(now time.Duration, p Packet) {
-	route, ok := e.config.Network.Route(p.Dst)
+	route, ok := p.Onward(e.config.Network)
 	if !ok || route.Local || p.TTL <= 1 {
 		e.counters.Unmatched++
 		return
 	}
 	e.counters.Relayed++
 	p.TTL--
-	p.Interface, p.Relayed = route.Interface, true
+	p.Interface, p.Via, p.Relayed = route.Interface, route.Via, true
 	e.config.Network.Send(now, p)
 }
 
@@ -73,6 +102,7 @@ type envelope struct {
 	kind     rsvp.Type
 	src, dst netip.Addr
 	out      int
+	via      netip.Addr
 	ttl      uint8
 }
 
@@ -82,7 +112,7 @@ func (e *Engine) envelopeTo(kind rsvp.Type, dst netip.Addr) envelope {
 	if !ok {
 		return envelope{}
 	}
-	return envelope{kind, route.Source, dst, route.Interface, InitialTTL}
+	return envelope{kind: kind, src: route.Source, dst: dst, out: route.Interface, ttl: InitialTTL}
 }
 
 func (e *Engine) send(now time.Duration, to envelope, objects []rsvp.Object) {
@@ -95,5 +125,5 @@ func (e *Engine) send(now time.Duration, to envelope, objects []rsvp.Object) {
 		m.Flags = rsvp.ReducesRefresh
 	}
 	e.counters.Sent++
-	e.config.Network.Send(now, Packet{Src: to.src, Dst: to.dst, TTL: to.ttl, Interface: to.out, Message: m})
+	e.config.Network.Send(now, Packet{Src: to.src, Dst: to.dst, TTL: to.ttl, Interface: to.out, Via: to.via, Message: m})
 }

@@ -19,21 +19,28 @@ func (e *Engine) onPath(now time.Duration, m *message) {
 		e.counters.Invalid++
 		return
 	}
-	p := e.pathOf(flow)
-	route, routed := e.config.Network.Route(flow.Dst.Addr())
-	switch {
-	case p == nil && !routed, p != nil && p.atSender():
-		e.counters.Unmatched++
+	switch p := e.pathOf(flow); {
 	case p == nil:
-		p, err := e.addPath(now, flow, route)
-		if err != nil {
-			e.refusePath(now, m, faultOf(err))
-			return
-		}
-		e.updatePath(now, p, m)
+		e.onFirstPath(now, m)
+	case p.atSender():
+		e.counters.Unmatched++
 	case !e.overtaken(m, &p.incoming, p.prevHop):
 		e.updatePath(now, p, m)
 	}
+}
+
+func (e *Engine) onFirstPath(now time.Duration, m *message) {
+	route, routed := routeFlow(e.config.Network, m.flow(), m.Interface)
+	if !routed {
+		e.counters.Unmatched++
+		return
+	}
+	p, err := e.addPath(now, m.flow(), route)
+	if err != nil {
+		e.refusePath(now, m, faultOf(err))
+		return
+	}
+	e.updatePath(now, p, m)
 }
 
 func (e *Engine) refusePath(now time.Duration, m *message, fault rsvp.Fault) {
@@ -76,21 +83,15 @@ func wellFormed(f rsvp.Flow) bool {
 }
 
 func (e *Engine) refreshPath(now time.Duration, p *path) {
-	e.checkRoute(now, p.session)
+	e.checkRoute(now, p)
 	// Beyond other routers the next hop can change unseen, and only a whole Path finds the new one.
-	if next := p.session.to.next; next == nil || !next.adjacent || !e.summarise(now, &p.outgoing, next) {
+	if next := p.way.next; next == nil || !next.adjacent || !e.summarise(now, &p.outgoing, next) {
 		e.sendPath(now, p)
 	}
 }
 
-// self is this node as the previous hop of the next.
-func (s *session) self() rsvp.Hop {
-	return rsvp.Hop{Addr: s.to.route.Source, LIH: uint32(s.to.route.Interface)}
-}
-
-// downstream addresses a message like the data, so that it takes the same way (§3.1.3).
 func (p *path) downstream(kind rsvp.Type) envelope {
-	return envelope{kind, p.src.Addr(), p.session.key.Dst.Addr(), p.session.to.route.Interface, p.ttl}
+	return p.way.envelope(kind, p.src.Addr(), p.session.key.Dst.Addr(), p.ttl)
 }
 
 func (p *path) appendSender(objects []rsvp.Object) []rsvp.Object {
@@ -101,11 +102,10 @@ func (e *Engine) sendPath(now time.Duration, p *path) {
 	if !p.goesOn() {
 		return
 	}
-	s := p.session
-	objects := append(e.identify(now, &p.outgoing, s.to.next), s.key, s.self(), rsvp.TimeValues{Refresh: e.config.Refresh})
+	objects := append(e.identify(now, &p.outgoing, p.way.next), p.session.key, p.way.self(), rsvp.TimeValues{Refresh: e.config.Refresh})
 	objects = p.appendSender(appendUnknown(objects, p.carried))
 	if adspec := p.adspec(); adspec != nil {
-		objects = append(objects, advertise(adspec, e.config.Links[s.to.route.Interface]))
+		objects = append(objects, advertise(adspec, e.config.Links[p.way.route.Interface]))
 	}
 	e.send(now, p.downstream(rsvp.Path), objects)
 }
@@ -130,8 +130,8 @@ func appendUnknown(objects, carried []rsvp.Object) []rsvp.Object {
 }
 
 func (e *Engine) sendPathTear(now time.Duration, p *path, carried []rsvp.Object) {
-	if s := p.session; p.goesOn() {
-		e.notify(now, s.to.next, p.downstream(rsvp.PathTear), p.appendSender(appendUnknown([]rsvp.Object{s.key, s.self()}, carried)))
+	if p.goesOn() {
+		e.notify(now, p.way.next, p.downstream(rsvp.PathTear), p.appendSender(appendUnknown([]rsvp.Object{p.session.key, p.way.self()}, carried)))
 	}
 }
 
@@ -149,7 +149,7 @@ func (e *Engine) onPathErr(now time.Duration, m *message) {
 	case p == nil || !p.goesOn():
 		e.counters.Unmatched++
 	case e.rejectsIDs(m, &p.outgoing):
-		e.learnNext(now, p.session.to, m)
+		e.learnNext(now, p.way, m)
 		e.sendPath(now, p)
 	case m.aboutIDs():
 		e.counters.Unmatched++

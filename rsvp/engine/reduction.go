@@ -111,7 +111,7 @@ func (e *Engine) onAck(now time.Duration, m *message, ack rsvp.MessageAck) {
 			e.forgetOutgoing(o)
 			return
 		case *pathRefresh:
-			e.setNext(now, owner.session.to, m.from.neighbour)
+			e.setNext(now, owner.way, m.from.neighbour)
 		}
 		o.acked = true
 		e.stopRetransmitting(now, o)
@@ -122,7 +122,7 @@ func (e *Engine) onAck(now time.Duration, m *message, ack rsvp.MessageAck) {
 func (o *outgoing) addressee() netip.Addr {
 	switch owner := o.refresh.Value.(type) {
 	case *pathRefresh:
-		return hop{neighbour: owner.session.to.next}.addr()
+		return hop{neighbour: owner.way.next}.addr()
 	case *resvRefresh:
 		return owner.prevHop.addr()
 	case *notice:

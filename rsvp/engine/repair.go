@@ -1,29 +1,47 @@
 package engine
 
-import (
-	"maps"
-	"net/netip"
-	"slices"
-	"time"
-
-	"github.com/loadgate/loadgate/rsvp"
-)
+import "time"
 
 const (
 	// repairWait lets routing settle (RFC 2205 §3.6).
 	repairWait = 2 * time.Second
-	// A repair goes in steps, between which other messages get their turn. To look a route up takes longest.
-	lookUpsAtOnce, movesAtOnce = 250, 2000
-	repairPause                = 2 * time.Millisecond
+	// A repair goes in steps, between which other messages get their turn.
+	checksAtOnce = 250
+	repairPause  = time.Millisecond
 )
 
-// repair is what is left to do after routes have changed. All goes in order, so that a simulation can be repeated.
+// repair goes through all paths after routes have changed, oldest first.
 type repair struct {
-	start, step timer
-	unchecked   []netip.Addr
-	// moved has the destinations whose route has changed. Their sessions are listed once all are checked.
-	moved  map[netip.Addr][]rsvp.Session
-	moving []netip.Addr
+	start, step    timer
+	oldest, newest *path
+	// unchecked is the next in turn, or nil.
+	unchecked *path
+}
+
+func (r *repair) add(p *path) {
+	p.older = r.newest
+	if r.newest == nil {
+		r.oldest = p
+	} else {
+		r.newest.newer = p
+	}
+	r.newest = p
+}
+
+func (r *repair) remove(p *path) {
+	if r.unchecked == p {
+		r.unchecked = p.newer
+	}
+	if p.older == nil {
+		r.oldest = p.newer
+	} else {
+		p.older.newer = p.newer
+	}
+	if p.newer == nil {
+		r.newest = p.older
+	} else {
+		p.newer.older = p.older
+	}
 }
 
 // RoutesChanged has the sessions whose way has changed follow it, after two seconds.
@@ -33,85 +51,53 @@ func (e *Engine) RoutesChanged(now time.Duration) {
 	}
 }
 
+// newRoute reports whether a flow has another route than the one that it takes. With none it keeps its way.
+func (e *Engine) newRoute(p *path) (route Route, changed bool) {
+	route, routed := routeFlow(e.config.Network, p.flow(), int(p.in))
+	return route, routed && route != p.way.route
+}
+
 // checkRoute notices a change that nobody has told of.
-func (e *Engine) checkRoute(now time.Duration, s *session) {
-	if route, ok := e.config.Network.Route(s.key.Dst.Addr()); ok && route != s.to.route {
+func (e *Engine) checkRoute(now time.Duration, p *path) {
+	if _, changed := e.newRoute(p); changed {
 		e.RoutesChanged(now)
 	}
 }
 
 func (e *Engine) startRepair(now time.Duration) {
-	e.repair.unchecked = slices.SortedFunc(maps.Keys(e.destinations), netip.Addr.Compare)
+	e.repair.unchecked = e.repair.oldest
 	e.continueRepair(now)
 }
 
 func (e *Engine) continueRepair(now time.Duration) {
 	r := &e.repair
-	if len(r.unchecked) > 0 {
-		e.checkSomeRoutes(now)
+	for i := 0; i < checksAtOnce && r.unchecked != nil; i++ {
+		p := r.unchecked
+		r.unchecked = p.newer
+		if e.move(now, p) && p.session.shared != nil {
+			for other := range p.session.all { // at once, since they share a way
+				e.move(now, other)
+			}
+			e.reroute(now, p.session.shared)
+		}
 	}
-	if len(r.unchecked) == 0 {
-		e.moveSomeSessions(now)
-	}
-	if len(r.unchecked)+len(r.moving) > 0 {
+	if r.unchecked != nil {
 		e.timers.Set(&r.step, now+repairPause)
 	} else {
 		e.timers.Stop(&r.step)
 	}
 }
 
-func (e *Engine) checkSomeRoutes(now time.Duration) {
-	r := &e.repair
-	turn := r.unchecked[:min(len(r.unchecked), lookUpsAtOnce)]
-	r.unchecked = r.unchecked[len(turn):]
-	for _, addr := range turn {
-		d := e.destinations[addr]
-		if route, ok := e.config.Network.Route(addr); ok && d != nil && route != d.route {
-			d.route, r.moved[addr] = route, nil
-			e.setNext(now, d, nil)
-		}
-	}
-	if len(r.unchecked) > 0 || len(r.moved) == 0 {
-		return
-	}
-	r.moving = slices.SortedFunc(maps.Keys(r.moved), netip.Addr.Compare)
-	for _, addr := range r.moving {
-		r.moved[addr] = nil // an earlier repair may not have finished
-	}
-	for key := range e.sessions {
-		if others, moved := r.moved[key.Dst.Addr()]; moved {
-			r.moved[key.Dst.Addr()] = append(others, key)
-		}
-	}
-}
-
-func (e *Engine) moveSomeSessions(now time.Duration) {
-	r := &e.repair
-	for done := 0; len(r.moving) > 0 && done < movesAtOnce; {
-		keys := r.moved[r.moving[0]]
-		slices.SortFunc(keys, func(a, b rsvp.Session) int { return a.From(a.Dst).Compare(b.From(b.Dst)) })
-		turn := keys[:min(len(keys), movesAtOnce-done)]
-		for _, key := range turn {
-			if s := e.sessions[key]; s != nil {
-				e.move(now, s)
-			}
-		}
-		done += len(turn)
-		r.moved[r.moving[0]] = keys[len(turn):]
-		if len(turn) == len(keys) {
-			delete(r.moved, r.moving[0])
-			r.moving = r.moving[1:]
-		}
-	}
-}
-
-func (e *Engine) move(now time.Duration, s *session) {
-	for p := range s.all {
+// move has a flow follow its route, and reports whether that has changed.
+func (e *Engine) move(now time.Duration, p *path) bool {
+	route, changed := e.newRoute(p)
+	if changed {
+		e.setWay(now, p, e.wayBy(now, p.session, route))
 		e.change(&p.outgoing)
 		e.sendPath(now, p)
 		e.reroute(now, p.booking)
 	}
-	e.reroute(now, s.shared)
+	return changed
 }
 
 // reroute ends a reservation on the old way. Its requests still hold the path up
@@ -123,7 +109,7 @@ func (e *Engine) reroute(now time.Duration, b *booking) {
 	for _, r := range b.requests {
 		r.nextHop.unindex(&r.incoming)
 	}
-	if b.installed.out != b.session.to.route.Interface {
+	if b.installed.out != b.way().route.Interface {
 		e.uninstall(now, b)
 	}
 	e.reinstall(now, b)

@@ -83,7 +83,7 @@ func (b *booking) wanted() (want installed) {
 	if covered == 0 {
 		return installed{}
 	}
-	want.out = b.session.to.route.Interface
+	want.out = b.way().route.Interface
 	if stated {
 		want.bucket.R, want.bucket.B = min(want.bucket.R, rate), min(want.bucket.B, depth)
 	}
@@ -185,7 +185,7 @@ func (e *Engine) Preempt(now time.Duration, flow rsvp.Flow, why rsvp.Fault) {
 	if p == nil || p.bookingFor() == nil {
 		return
 	}
-	b, spec := p.bookingFor(), rsvp.ErrorSpec{Node: p.session.self().Addr, Fault: why}
+	b, spec := p.bookingFor(), rsvp.ErrorSpec{Node: p.way.self().Addr, Fault: why}
 	p.barred = why
 	e.passPathErr(now, p, spec, nil)
 	if b.path == nil {

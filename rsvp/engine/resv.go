@@ -68,7 +68,7 @@ func (e *Engine) onShared(now time.Duration, m *message, s *session) (*request, 
 	}
 	for i := 0; m.style == rsvp.SharedExplicit && i < len(m.descriptors); i++ {
 		p := s.sender(m.descriptors[i].sender) // the others may yet appear
-		d.senders, matched = append(d.senders, m.descriptors[i].sender), matched || p != nil && m.reaches(p)
+		d.senders, matched = append(d.senders, m.descriptors[i].sender), matched || p != nil && m.reaches(p) && m.reaches(s.first)
 	}
 	switch {
 	case !matched:
@@ -81,7 +81,7 @@ func (e *Engine) onShared(now time.Duration, m *message, s *session) (*request, 
 
 // reaches reports whether the message is about the link that p leaves by. The
 // LIH says so, not the interface that the message came in by (§3.3).
-func (m *message) reaches(p *path) bool { return p.goesOn() && m.hop.LIH == p.session.self().LIH }
+func (m *message) reaches(p *path) bool { return p.goesOn() && m.hop.LIH == p.way.self().LIH }
 
 func (e *Engine) take(now time.Duration, m *message, s *session, p *path, flowspec rsvp.Object, d details) (*request, error) {
 	bucket, err := controlledLoad(flowspec)
@@ -97,7 +97,7 @@ func (e *Engine) take(now time.Duration, m *message, s *session, p *path, flowsp
 		confirm = noConfirm // this is a repeat
 	}
 	if r.atReceiver() { // so it is new
-		e.learnNext(now, s.to, m)
+		e.learnNext(now, r.booking.way(), m)
 		if p != nil && p.number == 0 && p.tries < maxTries {
 			e.stopRetransmitting(now, &p.outgoing) // the Path has arrived
 		}

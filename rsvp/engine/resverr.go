@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -61,7 +62,7 @@ func (e *Engine) passResvErr(now time.Duration, r *request, spec rsvp.ErrorSpec,
 	if !spec.Node.IsValid() { // no other node has found the error
 		spec.Node = to.src
 	}
-	e.notify(now, r.nextHop.neighbour, to, b.appendTerms(appendError([]rsvp.Object{b.session.key, b.session.self()}, spec), t))
+	e.notify(now, r.nextHop.neighbour, to, b.appendTerms(appendError([]rsvp.Object{b.session.key, b.way().self()}, spec), t))
 }
 
 // refuseResv answers a Resv that has made no state.
@@ -72,8 +73,12 @@ func (e *Engine) refuseResv(now time.Duration, m *message, why error, tail []rsv
 }
 
 func (e *Engine) onResvConf(now time.Duration, m *message) {
-	if route, ok := e.config.Network.Route(m.confirm); ok && !route.Local {
-		e.send(now, envelope{rsvp.ResvConf, route.Source, m.confirm, route.Interface, max(m.TTL, 1) - 1}, m.objectsOf(
+	var sender netip.AddrPort
+	if len(m.descriptors) > 0 {
+		sender = m.descriptors[0].sender
+	}
+	if w := e.wayToReceiver(m.session.From(sender), m.confirm); w != nil && !w.route.Local {
+		e.send(now, w.envelope(rsvp.ResvConf, w.route.Source, m.confirm, max(m.TTL, 1)-1), m.objectsOf(
 			rsvp.ClassSession, rsvp.ClassErrorSpec, rsvp.ClassResvConfirm, rsvp.ClassStyle, rsvp.ClassFlowspec, rsvp.ClassFilterSpec))
 		return
 	}
@@ -84,12 +89,27 @@ func (e *Engine) onResvConf(now time.Duration, m *message) {
 	})
 }
 
+// wayToReceiver returns that of the data, if the receiver has asked under the session's address. With no route it is nil.
+func (e *Engine) wayToReceiver(flow rsvp.Flow, receiver netip.Addr) *way {
+	if s := e.sessions[flow.Session()]; s != nil && receiver == flow.Dst.Addr() {
+		return cmp.Or(s.sender(flow.Src), s.first).way
+	}
+	if route, routed := e.config.Network.Route(receiver); routed {
+		return &way{route: route}
+	}
+	return nil
+}
+
 func (e *Engine) sendResvConf(now time.Duration, r *request, receiver netip.Addr) {
 	b := r.booking
 	if r.atReceiver() {
 		return // its request has reached no sender
 	}
-	to := e.envelopeTo(rsvp.ResvConf, receiver)
+	w := e.wayToReceiver(cmp.Or(b.path, b.session.first).flow(), receiver)
+	if w == nil {
+		return
+	}
+	to := w.envelope(rsvp.ResvConf, w.route.Source, receiver, InitialTTL)
 	head := []rsvp.Object{b.session.key, rsvp.ErrorSpec{Node: to.src}, rsvp.ResvConfirm{Receiver: receiver}}
 	e.send(now, to, b.appendTerms(head, newTerms(r.granted.bucket, details{senders: r.granted.detail().senders})))
 }

@@ -1,8 +1,6 @@
 package engine
 
 import (
-	"cmp"
-	"iter"
 	"net/netip"
 	"time"
 
@@ -11,9 +9,8 @@ import (
 
 // destination is what all sessions to one address have in common.
 type destination struct {
-	route Route
-	// next is the RSVP node that has last answered from that way, if any has.
-	next     *neighbour
+	// There are several ways if routes go by more than the destination, or are changing.
+	ways     []*way
 	sessions int
 	// withPorts counts the sessions of each protocol that have a port.
 	withPorts map[uint8]int
@@ -38,7 +35,9 @@ const indexFrom = 8
 // path is the state of one sender: RFC 2209's PSB.
 type path struct {
 	session       *session
-	before, after *path
+	before, after *path // in its session
+	older, newer  *path // in the engine
+	way           *way
 	src           netip.AddrPort
 	tspec         rsvp.TokenBucket
 	in            int32
@@ -58,7 +57,7 @@ func (p *path) atSender() bool  { return p.prevHop.neighbour == nil }
 
 // goesOn reports whether there is a next hop to tell. A sender's receiver may
 // be another program on the same host.
-func (p *path) goesOn() bool { return p.atSender() || !p.session.to.route.Local }
+func (p *path) goesOn() bool { return p.atSender() || !p.way.route.Local }
 
 // all yields the senders. The one yielded may be removed.
 func (s *session) all(yield func(*path) bool) {
@@ -120,7 +119,7 @@ func (e *Engine) addPath(now time.Duration, flow rsvp.Flow, route Route) (*path,
 	}
 	s := e.sessions[flow.Session()]
 	if s == nil {
-		s = e.addSession(now, flow.Session(), route)
+		s = e.addSession(flow.Session())
 	}
 	p := &path{session: s, src: flow.Src, before: s.last}
 	p.expiry.Value, p.refresh.Value = (*pathExpiry)(p), (*pathRefresh)(p)
@@ -130,6 +129,8 @@ func (e *Engine) addPath(now time.Duration, flow rsvp.Flow, route Route) (*path,
 		s.last.after = p
 	}
 	s.last = p
+	e.setWay(now, p, e.wayBy(now, s, route))
+	e.repair.add(p)
 	e.flows++
 	s.senders++
 	if s.index != nil {
@@ -143,12 +144,11 @@ func (e *Engine) addPath(now time.Duration, flow rsvp.Flow, route Route) (*path,
 	return p, nil
 }
 
-func (e *Engine) addSession(now time.Duration, key rsvp.Session, route Route) *session {
+func (e *Engine) addSession(key rsvp.Session) *session {
 	to := e.destinations[key.Dst.Addr()]
 	if to == nil {
-		to = &destination{route: route, withPorts: map[uint8]int{}}
+		to = &destination{withPorts: map[uint8]int{}}
 		e.destinations[key.Dst.Addr()] = to
-		e.setNext(now, to, e.neighbours[cmp.Or(route.Via, key.Dst.Addr())])
 	}
 	to.count(key, +1)
 	s := &session{key: key, to: to}
@@ -179,13 +179,14 @@ func (e *Engine) removePath(now time.Duration, p *path, carried []rsvp.Object) {
 	e.forgetIncoming(&p.incoming, p.prevHop)
 	e.forgetOutgoing(&p.outgoing)
 	e.setHop(now, &p.prevHop, hop{})
+	e.setWay(now, p, nil)
+	e.repair.remove(p)
 	if s.senders > 0 {
 		return
 	}
 	delete(e.sessions, s.key)
 	s.to.count(s.key, -1)
 	if s.to.sessions == 0 {
-		e.setNext(now, s.to, nil)
 		delete(e.destinations, s.key.Dst.Addr())
 	}
 }
@@ -203,78 +204,4 @@ func (s *session) unlink(p *path) {
 	}
 	s.senders--
 	delete(s.index, p.src)
-}
-
-// FlowState is what a node knows of one flow.
-type FlowState struct {
-	Flow  rsvp.Flow
-	Tspec rsvp.TokenBucket
-	// PrevHop is invalid at the sender.
-	PrevHop netip.Addr
-	// Carried lists the objects that go with its Path, such as policy data. It must not be changed.
-	Carried []rsvp.Object
-	// Style is that of the session's requests, or 0 if there are none.
-	Style rsvp.Style
-	// Reservation is the one in effect on this node's way out, or nil.
-	Reservation *Reservation
-	// Waiting says that a request has not been decided yet.
-	Waiting bool
-}
-
-// Flows yields every flow that has path state, in no particular order.
-func (e *Engine) Flows() iter.Seq[FlowState] {
-	return func(yield func(FlowState) bool) {
-		for _, s := range e.sessions {
-			for p := range s.all {
-				if !yield(p.state()) {
-					return
-				}
-			}
-		}
-	}
-}
-
-// Flow returns the state of one flow, if it has path state.
-func (e *Engine) Flow(flow rsvp.Flow) (FlowState, bool) {
-	if p := e.pathOf(flow); p != nil {
-		return p.state(), true
-	}
-	return FlowState{}, false
-}
-
-// PrevHop returns the node that a flow's Paths come from, if it has path state.
-func (e *Engine) PrevHop(flow rsvp.Flow) (hop netip.Addr, known bool) {
-	if p := e.pathOf(flow); p != nil {
-		return p.prevHop.addr(), true
-	}
-	return netip.Addr{}, false
-}
-
-// NextHops returns the nodes that have requests for the session's oldest reservation, granted or not.
-func (e *Engine) NextHops(session rsvp.Session) (hops []netip.Addr) {
-	s := e.sessions[session]
-	if s == nil || s.requests == 0 {
-		return nil
-	}
-	for p := s.first; p != nil && hops == nil; p = p.after {
-		if b := p.bookingFor(); b != nil {
-			for _, r := range b.requests {
-				hops = append(hops, r.nextHop.addr())
-			}
-		}
-	}
-	return hops
-}
-
-func (p *path) state() FlowState {
-	state := FlowState{Flow: p.flow(), Tspec: p.tspec, PrevHop: p.prevHop.addr(), Carried: p.carried, Style: p.session.style}
-	if b := p.bookingFor(); b != nil {
-		if b.serves(p) {
-			state.Reservation = new(b.reservation(b.installed))
-		}
-		for _, r := range b.requests {
-			state.Waiting = state.Waiting || r.pending != nil
-		}
-	}
-	return state
 }

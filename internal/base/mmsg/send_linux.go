@@ -24,14 +24,16 @@ type Sender struct {
 // NewSender returns a Sender with nothing to send.
 func NewSender(fd int) *Sender { return &Sender{fd: fd} }
 
-// Add copies a datagram, which is not empty, for an address with no port.
-func (s *Sender) Add(data []byte, to netip.Addr) {
+// Add copies a datagram, which is not empty, for an address with no port. It keeps the control messages, if there are any.
+func (s *Sender) Add(data []byte, to netip.Addr, control []byte) {
 	i, h := s.count, &s.headers[s.count]
 	s.data[i] = append(s.data[i][:0], data...)
 	s.vectors[i].Base = &s.data[i][0]
 	s.vectors[i].SetLen(len(data))
 	h.Name, h.Iov = (*byte)(unsafe.Pointer(&s.to[i])), &s.vectors[i]
 	h.SetIovlen(1)
+	h.Control = unsafe.SliceData(control)
+	h.SetControllen(len(control))
 	h.Namelen = s.to[i].set(netip.AddrPortFrom(to, 0))
 	s.count++
 	if s.count == sendBatch {

@@ -19,6 +19,7 @@ var Cures = map[trust.Reason]string{
 	trust.NoStanding: `if the source is an RSVP router and only routers are there, list the interface under "trusted"`,
 	trust.NotAPeer:   `if the source is a receiver, no egress gateway runs before it; if it is a gateway, list its interface under "core", give both the same dscp, and let ECN bits through the core`,
 	trust.Unlisted:   `list the interface under "edge"`,
+	trust.Translated: "leave RSVP and the reserved flows out of the NAT rules of both gateways and of the core",
 	trust.OverBudget: "raise budget.flows or max_flows",
 }
 
