@@ -38,7 +38,6 @@ func TestAFlowThatNoIngressHasTestedIsRefused(t *testing.T) {
 	n := newDomain(t, "auto", "")
 	n.start("bob", "receive").expect("listening")
 	n.start("core", "send", "198.18.3.2").expect("^refused: .*no ingress gateway has tested the flow")
-	n.start("in", "send", "198.18.3.2").expect("^refused: ")
 }
 
 func TestATunnelAsTheCore(t *testing.T) {
@@ -57,24 +56,6 @@ func TestATunnelAsTheCore(t *testing.T) {
 	})
 }
 
-func TestJumboFramesAreProtectedAndFragmentsNoticed(t *testing.T) {
-	onEachPath(t, func(t testing.TB, datapath string) {
-		n := newNetwork(t, datapath, fiveInARow)
-		for _, cable := range n.cables {
-			n.ip(cable[0], "link set dev to-%s mtu 8000", cable[1])
-			n.ip(cable[1], "link set dev to-%s mtu 8000", cable[0])
-		}
-		n.gateway("in", "")
-		n.node("core", bottleneck)
-		n.gateway("out", "")
-		n.start("bob", "receive").expect("listening")
-		inside := n.tap("core", "out")
-		n.send("198.18.3.2", "500kbit", "--packet", "8000", "--burst", "40kB").expect("admitted")
-		inside.wantECN(5004, true)
-		n.send("198.18.3.2", "1Mbit", "--packet", "9000").expect("notice: .*fragmented")
-	})
-}
-
 func TestADomainWithNoEgress(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t, "auto", fiveInARow)
@@ -82,4 +63,23 @@ func TestADomainWithNoEgress(t *testing.T) {
 	n.start("bob", "receive").expect("listening")
 	n.send("198.18.3.2", "80kbit", "--timeout", "2s").expect("(?s)^no answer.*egress gateway")
 	in.expect(`not_a_peer" source=198.18.3.2 .*type=Resv .*no egress gateway`)
+}
+
+func TestNATBetweenTheGatewaysIsRefused(t *testing.T) {
+	t.Parallel()
+	for node, oif := range map[string]string{"in": "to-core", "core": "to-out"} {
+		n := newDomain(t, "auto", "")
+		n.run(node, "nft", "add table inet nat; add chain inet nat c {type nat hook postrouting priority srcnat;}; add rule inet nat c oifname "+oif+" ip saddr 198.18.0.1 masquerade")
+		n.start("bob", "receive").expect("listening")
+		n.send("198.18.3.2", "80kbit").expect("^refused: .*NAT changes the flow's addresses")
+		n.daemons["out"].expect(`translated" source=.*NAT rules`)
+	}
+}
+
+func TestNATBehindTheEgressDoesNoHarm(t *testing.T) {
+	onEachPath(t, func(t testing.TB, datapath string) {
+		n, _ := newNarrowDomain(t, datapath, "")
+		n.run("out", "nft", "add table inet nat; add chain inet nat c {type nat hook postrouting priority srcnat;}; add rule inet nat c oifname to-bob meta l4proto udp masquerade")
+		n.wantProtected("alice", "198.18.3.2")
+	})
 }

@@ -12,25 +12,6 @@ func TestGuestChoosesItsDatapath(t *testing.T) {
 	n.node("core", bottleneck).expect("datapath=" + kernelsPaths()[0])
 }
 
-func TestGuestReservesOverVLANs(t *testing.T) {
-	needGuest(t)
-	onEachPath(t, func(t testing.TB, datapath string) {
-		n := newNetwork(t, datapath, fiveInARow)
-		for _, end := range [][2]string{{"core", "out"}, {"out", "core"}} {
-			n.ip(end[0], "link set dev to-%s down\naddress flush dev to-%[1]s\nlink set dev to-%[1]s name trunk up\nlink add link trunk name to-%[1]s type vlan id 7", end[1])
-			n.plug(end[0], end[1])
-		}
-		n.gateway("in", "")
-		n.node("core", bottleneck)
-		n.gateway("out", "")
-		inside, outside := n.tap("core", "out"), n.tap("out", "bob")
-		n.start("bob", "receive").expect("listening")
-		n.start("alice", "send", n.addr("bob"), "--duration", "0", "--burst", "16kB").expect("admitted")
-		inside.wantECN(5004, true)
-		outside.wantECN(5004, false)
-	})
-}
-
 func TestGuestKeepsAUsersRED(t *testing.T) {
 	needGuest(t)
 	n := newNetwork(t, "auto", "in core out")

@@ -23,6 +23,7 @@ type packet struct {
 	protocol layers.IPProtocol
 	port     uint16 // the destination's, for UDP and TCP
 	ecn      ecn.Codepoint
+	dscp     uint8
 	size     int
 	// payload follows the IP header and any hop-by-hop options.
 	payload []byte
@@ -64,9 +65,9 @@ func (c *tap) add(frame gopacket.Packet) {
 	var p packet
 	switch ip := frame.NetworkLayer().(type) {
 	case *layers.IPv4:
-		p = packet{protocol: ip.Protocol, ecn: ecn.Codepoint(ip.TOS & 3), size: int(ip.Length), payload: ip.Payload}
+		p = packet{protocol: ip.Protocol, ecn: ecn.Codepoint(ip.TOS & 3), dscp: ip.TOS >> 2, size: int(ip.Length), payload: ip.Payload}
 	case *layers.IPv6:
-		p = packet{protocol: ip.NextHeader, ecn: ecn.Codepoint(ip.TrafficClass & 3), size: 40 + int(ip.Length), payload: ip.Payload}
+		p = packet{protocol: ip.NextHeader, ecn: ecn.Codepoint(ip.TrafficClass & 3), dscp: ip.TrafficClass >> 2, size: 40 + int(ip.Length), payload: ip.Payload}
 		if ip.HopByHop != nil {
 			p.protocol = ip.HopByHop.NextHeader
 		}

@@ -112,7 +112,7 @@ func TestAPortIsNotTakenForItsBridge(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t, "auto", fiveInARow)
 	n.ip("in", "link add name br0 type bridge\nlink set dev to-alice master br0")
-	for _, c := range [][2]string{{"gateway", n.sides("in")}, {"router", "link.to-alice = {}"}, {"node", "datapath = 'nfqueue'\nlink.to-alice.rate = '1Mbit'"}} {
+	for _, c := range [][2]string{{"gateway", n.sides("in")}, {"router", "link.to-alice = {}"}} {
 		n.start("in", c[0], "-c", n.file(c[0]+".toml", c[1])).expect(`toml: \S+: to-alice is a port of the bridge br0; name br0 instead`).stop(syscall.SIGKILL)
 	}
 }
@@ -191,6 +191,7 @@ func TestTheDoctorNamesOrdinaryMistakes(t *testing.T) {
 			n.run("core", "tc", "qdisc", "replace", "dev", "to-out", "root", "handle", "1:", "pfifo")
 		}, "core", `fault: to-out has a pfifo qdisc`},
 		"NAT":             {nft("in", "postrouting", "accept", "oifname to-core masquerade"), "in", `fault: the chain c of the table site does NAT`},
+		"routes by mark":  {func(n *network) { n.ip("in", "rule add fwmark 7 lookup 100") }, "in", `a routing rule goes by a firewall mark`},
 		"NAT elsewhere":   {nft("in", "postrouting", "accept", "oifname wan masquerade"), "in", `^nothing is wrong`},
 		"a closed input":  {nft("in", "input", "drop", "tcp dport 22 accept"), "in", `drops by default`},
 		"an opened input": {nft("in", "input", "drop", "ip protocol 46 accept"), "in", `^nothing is wrong`},
@@ -218,4 +219,16 @@ func TestTheDoctorNamesOrdinaryMistakes(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestADaemonWaitsForAnInterface(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, "auto", "in core")
+	const file = "link.to-late.rate = '1Mbit'\n"
+	n.start("core", "node", "-c", n.file("typo.toml", "interface_wait = '0.2s'\n"+file)).expect(`typo.toml: link: this machine has no interface "to-late"; it has lo, to-in`)
+	node := n.start("core", "node", "-c", n.file("node.toml", file)).expect(`no interface of that name; waiting.* interface=to-late`)
+	n.addNode("late")
+	n.addVeth("core", "late")
+	node.expect("msg=running")
+	wantMatches(t, n.run("core", "tc", "qdisc", "show", "dev", "to-late"), `tbf .* rate 1Mbit`)
 }

@@ -62,7 +62,9 @@ type Config struct {
 	// MaxFlows is how many flows may enter or leave the domain here.
 	MaxFlows int `toml:"max_flows"`
 	// DSCP, if set, confines load control to that class.
-	DSCP       *uint8        `toml:"dscp"`
+	DSCP *uint8 `toml:"dscp"`
+	// Classify has the ingress move reserved packets into that class, and all others out of it.
+	Classify   bool          `toml:"classify,omitempty"`
 	Enterprise uint32        `toml:"enterprise"`
 	Refresh    time.Duration `toml:"refresh"`
 	// RefreshReduction is RFC 2961, with the neighbours that offer it.
@@ -160,6 +162,7 @@ func (c Config) Validate() error {
 			"is %v; it must be longer than report_every (%v)", c.StaleAfter, c.ReportEvery),
 		setting.Between("max_flows", c.MaxFlows, 1, MostFlows),
 		setting.DSCP(c.DSCP),
+		setting.Require(!c.Classify || !c.Controls(0), "classify", "needs a class other than 0 to move packets into; add dscp = 46, for example"),
 		setting.Between("refresh", c.Refresh, ShortestRefresh, LongestRefresh),
 	)
 }

@@ -15,8 +15,8 @@ func (c Config) Fixed(next Config) []string {
 	changed := map[string]bool{
 		"window": c.Window != next.Window, "max_age": c.MaxAge != next.MaxAge, "excess": c.Excess != next.Excess,
 		"max_flows": c.MaxFlows != next.MaxFlows, "dscp": !reflect.DeepEqual(c.DSCP, next.DSCP), "termination": c.Termination != next.Termination,
-		"termination_order": c.TerminationOrder != next.TerminationOrder,
-		"refresh":           c.Refresh != next.Refresh, "refresh_reduction": c.RefreshReduction != next.RefreshReduction,
+		"termination_order": c.TerminationOrder != next.TerminationOrder, "classify": c.Classify != next.Classify,
+		"refresh": c.Refresh != next.Refresh, "refresh_reduction": c.RefreshReduction != next.RefreshReduction,
 	}
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(changed)), func(key string) bool { return !changed[key] })
 }

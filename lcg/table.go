@@ -63,30 +63,40 @@ func NewTable(config Config) *Table {
 }
 
 // Enter treats a packet on its way into the domain, and reports whether it may
-// go on. Only conforming packets of admitted flows do so as ECT.
+// go on. Only conforming packets of admitted flows do so as ECT of the controlled class.
 func (t *Table) Enter(now time.Duration, p *Packet) (forward bool) {
-	if !t.config.Controls(p.DSCP) {
+	c := &t.config
+	if !c.Classify && !c.Controls(p.DSCP) {
 		return true
 	}
 	treatment := t.flows[p.Flow]
+	f := treatment.policer
 	// Clearing CE would hide congestion from the packet's sender (RFC 6660 §5.1).
-	if p.ECN == ecn.CE || treatment.blocked {
+	if p.ECN == ecn.CE && (f != nil || !c.Classify) || treatment.blocked {
 		return false
 	}
-	f := treatment.policer
-	if f == nil {
-		p.ECN = ecn.NotECT
-		return true
+	conforms := f != nil && f.conforms(now, p.Size)
+	codepoint, forward := c.Excess.Treat(conforms)
+	switch {
+	case !c.Classify:
+		p.ECN = codepoint
+	case conforms:
+		p.DSCP, p.ECN = *c.DSCP, codepoint
+	case p.DSCP == *c.DSCP:
+		p.DSCP = 0
 	}
-	conforms := f.bucket.Conforms(now, p.Size, f.peer.scale)
+	return forward || f == nil
+}
+
+func (f *policer) conforms(now time.Duration, size units.Size) bool {
+	conforms := f.bucket.Conforms(now, size, f.peer.scale)
 	if conforms {
-		f.usage.Conforming += p.Size
+		f.usage.Conforming += size
 	} else {
-		f.usage.Excess += p.Size
-		f.peer.excess += p.Size
+		f.usage.Excess += size
+		f.peer.excess += size
 	}
-	p.ECN, forward = t.config.Excess.Treat(conforms)
-	return forward
+	return conforms
 }
 
 // Leave counts a packet on its way out of the domain, and clears its ECN field.

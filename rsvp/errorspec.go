@@ -139,9 +139,9 @@ var faultTexts = map[Fault]string{
 	ErrBadFlowspec:        "bad flowspec",
 	ErrBadTspec:           "bad Tspec",
 	ErrBadAdspec:          "bad ADSPEC",
-	ErrUnseen:             "the ingress has seen no packet of the flow; they may have other ports, or be fragmented, translated by NAT or routed another way",
+	ErrUnseen:             "the ingress has seen no packet of the flow; they may have other ports, or be translated by NAT, or routed another way",
 	ErrExcess:             "most of the flow's packets are not protected; they are faster or larger than it has booked",
-	ErrUncounted:          "the egress counts few of the flow's packets; the core may drop, fragment or translate them, or clear their ECN bits",
+	ErrUncounted:          "the egress counts few of the flow's packets; the core may drop or translate them, or clear their ECN bits",
 }
 
 func (f Fault) Error() string {

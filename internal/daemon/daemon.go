@@ -91,6 +91,7 @@ func (r role[C]) run(ctx context.Context, source Source[C]) error {
 		return err
 	}
 	log := slog.New(newLimiter(source.Log))
+	awaitInterfaces(ctx, log, c.Interfaces(), c.Common().Patience())
 	var inherited *lcg.Legacy
 	for {
 		d := &daemon{role: r.name, common: c.Common(), log: log, inherited: inherited}

@@ -1,15 +1,42 @@
 package daemon
 
 import (
+	"context"
+	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/daemon/doctor"
 	"github.com/loadgate/loadgate/internal/gauge"
 )
+
+// awaitInterfaces gives a tunnel or a card time to come up at boot. It leaves it to the start to fail.
+func awaitInterfaces(ctx context.Context, log *slog.Logger, names []string, patience time.Duration) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	for told := ""; ctx.Err() == nil; time.Sleep(100 * time.Millisecond) {
+		all, err := net.Interfaces()
+		i := slices.IndexFunc(names, func(name string) bool { return !slices.Contains(namesOf(all), name) })
+		if err != nil || i < 0 {
+			return
+		}
+		if names[i] != told {
+			told = names[i]
+			log.Warn("this machine has no interface of that name; waiting for it", "interface", told, "wait", patience, "present", strings.Join(namesOf(all), ", "))
+		}
+	}
+}
+
+func namesOf(interfaces []net.Interface) (names []string) {
+	for _, iface := range interfaces {
+		names = append(names, iface.Name)
+	}
+	return names
+}
 
 // interfaces finds the interfaces that a key of the file names.
 func (d *daemon) interfaces(key string, names []string) (found []net.Interface, err error) {
@@ -17,10 +44,7 @@ func (d *daemon) interfaces(key string, names []string) (found []net.Interface, 
 	if err != nil {
 		return nil, err
 	}
-	present := make([]string, len(all))
-	for i, iface := range all {
-		present[i] = iface.Name
-	}
+	present := namesOf(all)
 	for _, name := range names {
 		i := slices.Index(present, name)
 		if i < 0 {
@@ -38,8 +62,8 @@ func (d *daemon) interfaces(key string, names []string) (found []net.Interface, 
 func (d *daemon) routedInterfaces(key string, names []string) ([]net.Interface, error) {
 	found, err := d.interfaces(key, names)
 	for _, iface := range found {
-		if err := doctor.Port(iface); err != nil {
-			return nil, setting.Errorf(key, "%v", err)
+		if port, found := doctor.Port(iface); found {
+			return nil, setting.Errorf(key, "%v", port)
 		}
 	}
 	return found, err

@@ -174,8 +174,8 @@ func (d *daemon) openRSVP(c config.RSVP, facingHosts, core []net.Interface, trus
 	if err != nil {
 		return err
 	}
-	if err := doctor.Forwarding(all); err != nil {
-		return err
+	if off, found := doctor.Forwarding(all); found {
+		return off
 	}
 	d.conn, err = transport.Open(options)
 	// Any user can take a port, and must not keep the daemon from running by that.

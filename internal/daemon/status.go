@@ -26,6 +26,9 @@ func (d *daemon) status(r control.Request) control.Status {
 	if d.queues != nil {
 		s.Lost = d.queues.Lost()
 	}
+	if d.gateway != nil {
+		s.Edge = new(d.path.Edge())
+	}
 	if d.driver == nil {
 		return s
 	}

@@ -32,8 +32,8 @@ func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, co
 		plan.Log.Info("falling back to nfqueue", "reason", err)
 	}
 	for _, link := range plan.Links {
-		if err := doctor.Port(link.Interface); err != nil {
-			return nil, config.NFQueue, setting.Errorf("link."+link.Interface.Name, "%v, or use the bpf data path, which can limit a port", err)
+		if f, found := doctor.QueuedPort(link.Interface, len(plan.Core) > 0); found {
+			return nil, config.NFQueue, setting.Errorf("link."+link.Interface.Name, "%v", f)
 		}
 	}
 	if err := bpf.Sweep(); err != nil {

@@ -39,6 +39,13 @@ type Mark struct {
 	Size units.Size
 }
 
+// EdgeCounters tell of the unusual packets on their way into the domain.
+type EdgeCounters struct {
+	// DroppedCE packets had been marked before they came.
+	DroppedCE uint64 `json:"dropped_ce"`
+	Fragments uint64 `json:"fragments"`
+}
+
 // Link is an interface to limit and mark on.
 type Link struct {
 	Interface net.Interface
@@ -70,6 +77,8 @@ type Path interface {
 	Queues
 	// Gateway is for one goroutine at a time, also while Run runs.
 	Gateway() lcg.Datapath
+	// Edge returns the counts of a gateway's packets into the domain.
+	Edge() EdgeCounters
 	// Relink gives link i another rate, buffer and marker. Its counters go on.
 	Relink(i int, link Link) error
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
@@ -24,12 +25,12 @@ type Verdict uint8
 // The verdicts.
 const (
 	Unchanged Verdict = iota
-	Rewritten         // in its ECN field
+	Rewritten         // in its ECN field or its DSCP
 	Filled            // a gauge, whose payload has changed too
 	Dropped
 )
 
-// Local is the incoming interface of a packet that this machine has sent.
+// Local is the incoming interface of a packet that this machine has sent, and the outgoing one of a packet for it.
 const Local = 0
 
 // Forwarder applies the Go algorithms to packets that are about to leave.
@@ -46,11 +47,16 @@ type Forwarder struct {
 	dscp    *uint8
 	marks   chan<- Mark
 	gauges  chan<- lcg.GaugePacket
+
+	classify  bool
+	edge      EdgeCounters
+	datagrams [datagramSlots]datagram
+	part      iphdr.Fragment // of the packet in hand, which spares an allocation
 }
 
 // NewForwarder returns a forwarder with empty tables and queues.
 func NewForwarder(plan Plan, rng *rand.Rand) *Forwarder {
-	f := &Forwarder{table: lcg.NewTable(plan.Control), dscp: plan.DSCP, marks: plan.Marks, gauges: plan.Gauges}
+	f := &Forwarder{table: lcg.NewTable(plan.Control), dscp: plan.DSCP, classify: plan.Control.Classify, marks: plan.Marks, gauges: plan.Gauges}
 	plan.Inherited.Install(clock.Now(), f.table)
 	for _, iface := range plan.Core {
 		f.core = append(f.core, iface.Index)
@@ -70,44 +76,100 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 		return Dropped
 	}
 	f.settle(now)
-	p := lcg.Packet{Flow: rsvp.Flow{Src: h.Src, Dst: h.Dst, Protocol: h.Protocol}, Size: units.Size(len(data)), DSCP: h.DSCP, ECN: h.ECN}
-	controlled := f.dscp == nil || *f.dscp == p.DSCP
-	isGauge := controlled && gauge.Is(&h)
-	// Netfilter shows the outer packet of a tunnel as having come in by that tunnel.
-	if slices.Contains(f.core, in) && !f.own[h.Src.Addr()] {
-		if isGauge {
-			offer(f.gauges, lcg.GaugePacket{Src: h.Src, Dst: h.Dst, DSCP: h.DSCP, ECN: h.ECN, Size: p.Size, Payload: bytes.Clone(gauge.PayloadOf(&h))})
-			return Dropped
-		}
-		if f.table.Leave(now, &p) {
-			offer(f.marks, Mark{p.Flow, p.Size})
-		}
+	size := units.Size(len(data))
+	p := lcg.Packet{Flow: rsvp.Flow{Src: h.Src, Dst: h.Dst, Protocol: h.Protocol}, Size: size, DSCP: h.DSCP, ECN: h.ECN}
+	var part *iphdr.Fragment
+	if h.IsFragment() && len(f.core) > 0 {
+		f.part = iphdr.ParseFragment(data, &h)
+		part = &f.part
 	}
-	// Links believe what a gauge says, so no host may send one.
-	own := in == Local && (h.Protocol == iphdr.RSVP || isGauge)
-	if slices.Contains(f.core, out) && !own && (isGauge || !f.table.Enter(now, &p)) {
+	// Netfilter shows the outer packet of a tunnel as having come in by that tunnel.
+	if slices.Contains(f.core, in) && !f.own[h.Src.Addr()] && !f.leave(now, &h, &p, part) {
+		return Dropped
+	}
+	if slices.Contains(f.core, out) && !f.enter(now, &h, &p, part, in == Local) {
 		return Dropped
 	}
 	verdict := Unchanged
-	switch i := slices.Index(f.shaped, out); {
+	switch i, controlled := slices.Index(f.shaped, out), f.controls(p.DSCP); {
 	case i < 0:
 	case in == Local && h.TTL == 255:
 		// Neighbour discovery and BFD keep the link itself alive. Like ARP they go unjudged (§5 of the paper).
-		f.queues[i].Skip(now, p.Size)
+		f.queues[i].Skip(now, size)
 	default:
-		if isGauge && p.ECN.Capable() && f.queues[i].Fill(now, gauge.PayloadOf(&h), f.places[i]) {
+		if controlled && p.ECN.Capable() && gauge.Is(&h) && f.queues[i].Fill(now, gauge.PayloadOf(&h), f.places[i]) {
 			verdict = Filled
 		}
-		_, p.ECN, ok = f.queues[i].Offer(now, p.Size, p.ECN, controlled)
+		_, p.ECN, ok = f.queues[i].Offer(now, size, p.ECN, controlled)
 		if !ok {
 			return Dropped
 		}
 	}
-	if p.ECN != h.ECN {
-		iphdr.SetECN(data, p.ECN)
+	if p.ECN != h.ECN || p.DSCP != h.DSCP {
+		iphdr.SetClass(data, p.DSCP, p.ECN)
 		verdict = max(verdict, Rewritten)
 	}
 	return verdict
+}
+
+func (f *Forwarder) controls(dscp uint8) bool { return f.dscp == nil || *f.dscp == dscp }
+
+// leave treats a packet from the core, and reports whether it goes on.
+func (f *Forwarder) leave(now time.Duration, h *iphdr.Header, p *lcg.Packet, part *iphdr.Fragment) bool {
+	if f.controls(p.DSCP) && gauge.Is(h) {
+		offer(f.gauges, lcg.GaugePacket{Src: h.Src, Dst: h.Dst, DSCP: h.DSCP, ECN: h.ECN, Size: p.Size, Payload: bytes.Clone(gauge.PayloadOf(h))})
+		return false
+	}
+	if part != nil {
+		widen(p, part)
+	}
+	if f.table.Leave(now, p) {
+		offer(f.marks, Mark{p.Flow, p.Size})
+	}
+	return true
+}
+
+// enter treats a packet for the core, and reports whether it goes on.
+func (f *Forwarder) enter(now time.Duration, h *iphdr.Header, p *lcg.Packet, part *iphdr.Fragment, local bool) bool {
+	switch {
+	case !f.classify && !f.controls(p.DSCP), local && h.Protocol == iphdr.RSVP:
+		return true
+	case gauge.Is(h): // links believe what it says, so no host may send one
+		return local
+	case part == nil:
+		return f.police(now, p)
+	}
+	f.edge.Fragments++
+	slot := &f.datagrams[part.ID%datagramSlots]
+	rest, first := widen(p, part)
+	if !part.First && p.ECN != ecn.CE && slot.take(p, part) {
+		p.ECN = ecn.ECT0
+		if f.classify {
+			p.DSCP = *f.dscp
+		}
+		return true
+	}
+	forward := f.police(now, p)
+	if first && forward && f.controls(p.DSCP) && p.ECN == ecn.ECT0 {
+		*slot = rest
+	}
+	return forward
+}
+
+func (f *Forwarder) police(now time.Duration, p *lcg.Packet) (forward bool) {
+	marked := p.ECN == ecn.CE
+	forward = f.table.Enter(now, p)
+	if marked && !forward {
+		f.edge.DroppedCE++
+	}
+	return forward
+}
+
+// Edge implements Path.
+func (f *Forwarder) Edge() EdgeCounters {
+	f.Lock()
+	defer f.Unlock()
+	return f.edge
 }
 
 // offer never waits, and loses what the channel has no room for.

@@ -1,5 +1,5 @@
 // Package iphdr reads what the data path needs from an IP packet, and rewrites
-// its ECN field. It never allocates.
+// its DSCP and ECN field. It never allocates.
 package iphdr
 
 import (
@@ -17,7 +17,7 @@ const (
 )
 
 // Header describes a packet. The ports are 0 for a protocol without any, and
-// for every fragment, so that all parts of a datagram are treated alike.
+// for every fragment.
 type Header struct {
 	Src, Dst netip.AddrPort
 	Protocol uint8
@@ -79,14 +79,14 @@ func skipExtensions(next uint8, rest []byte) (protocol uint8, payload []byte) {
 	return next, rest
 }
 
-// SetECN rewrites the ECN field of a packet that Parse accepts.
-func SetECN(packet []byte, c ecn.Codepoint) {
+// SetClass rewrites the DSCP and the ECN field of a packet that Parse accepts.
+func SetClass(packet []byte, dscp uint8, c ecn.Codepoint) {
+	before, class := be.Uint16(packet), dscp<<2|uint8(c)
 	if packet[0]>>4 == 6 {
-		packet[1] = packet[1]&^0x30 | uint8(c)<<4
+		be.PutUint16(packet, before&0xf00f|uint16(class)<<4)
 		return
 	}
-	before := be.Uint16(packet)
-	packet[1] = packet[1]&^0b11 | uint8(c)
+	packet[1] = class
 	// RFC 1624, Eq. 3.
 	be.PutUint16(packet[10:], ^fold(uint32(^be.Uint16(packet[10:]))+uint32(^before)+uint32(be.Uint16(packet))))
 }

@@ -48,8 +48,8 @@ func TestChecksum(t *testing.T) {
 	}
 }
 
-// SetECN must change that field alone, and keep the checksum right.
-func FuzzSetECN(f *testing.F) {
+// SetClass must change those fields alone, and keep the checksum right.
+func FuzzSetClass(f *testing.F) {
 	for i, p := range packets {
 		raw, _ := hex.DecodeString(p.hex)
 		f.Add(raw, uint8(i))
@@ -66,8 +66,11 @@ func FuzzSetECN(f *testing.F) {
 			be.PutUint16(header[10:], 0)
 			be.PutUint16(header[10:], Checksum(header))
 		}
-		want.ECN = ecn.Codepoint(bits & 0b11)
-		SetECN(raw, want.ECN)
+		if want.IsFragment() && len(ParseFragment(raw, &want).Data) > len(raw)-20 {
+			t.Error("a fragment has more data than the packet")
+		}
+		want.DSCP, want.ECN = bits>>2, ecn.Codepoint(bits&0b11)
+		SetClass(raw, want.DSCP, want.ECN)
 		if got, _ := Parse(raw); !reflect.DeepEqual(got, want) {
 			t.Errorf("got %+v, want %+v", got, want)
 		}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
@@ -37,12 +38,19 @@ type Daemon struct {
 	Datapath Datapath `toml:"datapath"`
 	// ReplaceQdisc allows a link's rate limit to take the place of somebody else's qdisc.
 	ReplaceQdisc bool `toml:"replace_qdisc,omitempty"`
+	// InterfaceWait is how long the start waits for an interface that is missing.
+	InterfaceWait *time.Duration `toml:"interface_wait"`
 }
+
+// Patience returns InterfaceWait, or its default.
+func (d Daemon) Patience() time.Duration { return *cmp.Or(d.InterfaceWait, new(10*time.Second)) }
 
 // File is any daemon's.
 type File interface {
 	tomlfile.Validator
 	Common() Daemon
+	// Interfaces lists all that it names.
+	Interfaces() []string
 }
 
 // Links are keyed by interface name.
@@ -57,6 +65,7 @@ func (d *Daemon) validate() error {
 	_, badPort := strconv.ParseUint(port, 10, 16)
 	return cmp.Or(
 		d.Datapath.Validate(),
+		setting.Between("interface_wait", d.Patience(), 0, 24*time.Hour),
 		setting.Require(d.Metrics == "" || badPort == nil, "metrics", "is %q; give an address with its port, such as \"127.0.0.1:9464\"", d.Metrics),
 		setting.Require(len(d.Socket) < 104, "socket", "is too long; a socket's path has at most 103 bytes"),
 	)
@@ -91,6 +100,9 @@ func (n *Node) Validate() error {
 	)
 }
 
+// Interfaces implements File.
+func (n *Node) Interfaces() []string { return slices.Sorted(maps.Keys(n.Links)) }
+
 // Gateway is the file of a gateway. Start from NewGateway.
 type Gateway struct {
 	Edge []string `toml:"edge"`
@@ -122,4 +134,9 @@ func (g *Gateway) Validate() error {
 	return cmp.Or(err, setting.Within("control", g.Control.Validate()),
 		setting.Require(g.Control.Admission != lcg.IntServ, "control.admission", "is \"intserv\", which is for scenarios; here, run \"loadgate router\""),
 		g.Daemon.validate(), g.RSVP.validate(g.Edge), g.Links.validate())
+}
+
+// Interfaces implements File.
+func (g *Gateway) Interfaces() []string {
+	return slices.Concat(g.Edge, g.Core, slices.Sorted(maps.Keys(g.Links)))
 }

@@ -65,3 +65,6 @@ func (r *Router) Validate() error {
 	}
 	return err
 }
+
+// Interfaces implements File.
+func (r *Router) Interfaces() []string { return slices.Sorted(maps.Keys(r.Links)) }

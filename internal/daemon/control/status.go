@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/intserv"
 	"github.com/loadgate/loadgate/internal/transport"
@@ -27,10 +28,11 @@ type Status struct {
 	Datapath string        `json:"datapath"`
 	Uptime   time.Duration `json:"uptime_ns"`
 	// Lost counts the packets dropped because the data path did not keep up.
-	Lost      uint64              `json:"lost"`
-	Gateway   *lcg.Counters       `json:"gateway,omitempty"`
-	Router    *intserv.Counters   `json:"router,omitempty"`
-	Transport *transport.Counters `json:"transport,omitempty"`
+	Lost      uint64                 `json:"lost"`
+	Gateway   *lcg.Counters          `json:"gateway,omitempty"`
+	Edge      *datapath.EdgeCounters `json:"edge,omitempty"`
+	Router    *intserv.Counters      `json:"router,omitempty"`
+	Transport *transport.Counters    `json:"transport,omitempty"`
 	// Refused counts the messages that the trust boundary has not let through.
 	Refused map[trust.Reason]uint64 `json:"refused,omitempty"`
 

@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/loadgate/loadgate/internal/daemon/config"
 )
@@ -19,6 +18,8 @@ type Finding struct {
 	Problem string `json:"problem"`
 	Cure    string `json:"cure"`
 }
+
+func (f Finding) Error() string { return f.Problem + "; " + f.Cure }
 
 // examination is of one machine, for one file.
 type examination struct {
@@ -58,9 +59,9 @@ func Machine(file config.File) []Finding {
 	e.checkStates()
 	e.checkMTUs()
 	e.checkUnlisted()
-	if off := Forwarding(e.all); off != nil {
-		problem, cure, _ := strings.Cut(off.Error(), "; ")
-		e.findings = append(e.findings, Finding{e.signals(), problem, cure}) // a node may be a bridge, or limit a host's own traffic
+	if off, found := Forwarding(e.all); found {
+		off.Certain = e.signals() // a node may be a bridge, or limit a host's own traffic
+		e.findings = append(e.findings, off)
 	}
 	e.checkSystem()
 	return e.findings
@@ -104,7 +105,7 @@ func (e *examination) checkStates() {
 func (e *examination) checkMTUs() {
 	for _, core := range e.core {
 		if i := slices.IndexFunc(e.edge, func(edge net.Interface) bool { return edge.MTU > core.MTU }); i >= 0 {
-			e.doubt(fmt.Sprintf("%s takes packets of %d bytes and %s only of %d; a reservation does not cover fragments", e.edge[i].Name, e.edge[i].MTU, core.Name, core.MTU),
+			e.doubt(fmt.Sprintf("%s takes packets of %d bytes and %s only of %d; of fragmented datagrams, a reservation covers only those of UDP", e.edge[i].Name, e.edge[i].MTU, core.Name, core.MTU),
 				fmt.Sprintf("have the hosts send %d bytes at most, or raise the core's MTU", core.MTU))
 		}
 	}

@@ -140,7 +140,7 @@ func (e *examination) checkRule(c chain, r rule) {
 	}
 	switch does := r.does(); {
 	case does == "nat":
-		e.findings = append(e.findings, Finding{r.outgoing() != "", fmt.Sprintf("%v does NAT, and a flow whose addresses change is not protected", c), "leave RSVP and the reserved flows out of that rule"})
+		e.findings = append(e.findings, Finding{r.outgoing() != "", fmt.Sprintf("%v does NAT, and a flow whose addresses change between the gateways cannot be protected", c), "leave RSVP and the reserved flows out of that rule"})
 	case does == "drop" && r.isForRSVP():
 		e.fault(fmt.Sprintf("%v drops RSVP", c), "accept IP protocol 46")
 	case does == "drop" && r.isForGauges():

@@ -4,5 +4,5 @@ package doctor
 
 import "net"
 
-// Forwarding never fails here, where no daemon runs.
-func Forwarding([]net.Interface) error { return nil }
+// Forwarding cannot tell here.
+func Forwarding([]net.Interface) (off Finding, found bool) { return off, false }

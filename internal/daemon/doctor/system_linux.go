@@ -9,8 +9,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/jsimonetti/rtnetlink/v2"
-
 	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/internal/daemon/control"
 	"github.com/loadgate/loadgate/internal/datapath/bpf"
@@ -20,32 +18,38 @@ import (
 
 // Forwarding matters more than it seems: the kernel hands over a Path in
 // transit only if it would have forwarded it.
-func Forwarding(interfaces []net.Interface) error {
+func Forwarding(interfaces []net.Interface) (off Finding, found bool) {
 	for _, iface := range interfaces {
 		if on, err := netdev.Forwards(iface.Name); err == nil && !on {
-			return fmt.Errorf("IP forwarding is off on %s; turn it on with \"sysctl -w net.ipv4.ip_forward=1\"", iface.Name)
+			return Finding{true, "IP forwarding is off on " + iface.Name, `turn it on with "sysctl -w net.ipv4.ip_forward=1"`}, true
 		}
 	}
-	return nil
+	return off, false
 }
 
-// Port fails for a port of a bridge or a bond. IP sees only the master, and so do routes and netfilter.
-func Port(iface net.Interface) error {
-	if master, kind := netdev.MasterOf(iface); master != "" {
-		return fmt.Errorf("%s is a port of the %s %s; name %[3]s instead", iface.Name, kind, master)
-	}
-	return nil
+// Port finds a port of a bridge or a bond. IP sees only the master, and so do routes.
+func Port(iface net.Interface) (port Finding, found bool) {
+	master, kind := netdev.MasterOf(iface)
+	return Finding{true, fmt.Sprintf("%s is a port of the %s %s", iface.Name, kind, master), "name " + master + " instead"}, master != ""
+}
+
+// QueuedPort finds a port that nfqueue cannot limit. It can a bridge's, but would then treat a gateway's packets twice.
+func QueuedPort(iface net.Interface, atGateway bool) (port Finding, found bool) {
+	port, found = Port(iface)
+	port.Cure += ", or use the bpf data path, which can limit any port"
+	_, kind := netdev.MasterOf(iface)
+	return port, found && (kind != "bridge" || atGateway)
 }
 
 func (e *examination) checkSystem() {
-	routed := slices.Concat(e.edge, e.core)
-	if e.Datapath == config.NFQueue {
-		routed = e.all
-	}
-	for _, iface := range routed {
-		if err := Port(iface); err != nil {
-			problem, cure, _ := strings.Cut(err.Error(), "; ")
-			e.fault(problem, cure)
+	for _, iface := range e.all {
+		port, found := Port(iface)
+		if !slices.ContainsFunc(slices.Concat(e.edge, e.core), func(routed net.Interface) bool { return routed.Index == iface.Index }) {
+			port, found = QueuedPort(iface, len(e.core) > 0)
+			found = found && e.Datapath == config.NFQueue
+		}
+		if found {
+			e.findings = append(e.findings, port)
 		}
 	}
 	for _, iface := range e.all {
@@ -64,25 +68,6 @@ func (e *examination) checkSystem() {
 	}
 	e.checkRoutes()
 	e.checkFirewall()
-}
-
-func (e *examination) checkRoutes() {
-	conn, err := rtnetlink.Dial(nil)
-	if err != nil {
-		return
-	}
-	defer conn.Close()
-	routes, err := conn.Route.List()
-	for _, core := range e.core {
-		leadsOn := func(r rtnetlink.RouteMessage) bool {
-			a := r.Attributes
-			return int(a.OutIface) == core.Index && (a.Gateway != nil || a.Via != nil || core.Flags&net.FlagPointToPoint != 0) ||
-				slices.ContainsFunc(a.Multipath, func(hop rtnetlink.NextHop) bool { return int(hop.Hop.IfIndex) == core.Index })
-		}
-		if err == nil && !slices.ContainsFunc(routes, leadsOn) {
-			e.doubt("no route leads to a next hop on the core interface "+core.Name, "add routes to the other gateways' hosts, or check that edge and core are not swapped")
-		}
-	}
 }
 
 // Leftovers names all that is loadgate's in the kernel, in this network namespace.

@@ -9,8 +9,8 @@ import (
 	"runtime"
 )
 
-// Port never fails here.
-func Port(net.Interface) error { return nil }
+// Port finds none here.
+func Port(net.Interface) (port Finding, found bool) { return port, false }
 
 func (e *examination) checkSystem() {
 	e.doubt("routes, offloads and the firewall are not checked on "+runtime.GOOS, "see that nothing translates addresses, and that IP protocol 46 gets through")

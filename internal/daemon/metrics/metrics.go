@@ -52,6 +52,10 @@ func (ask collector) Collect(to chan<- prometheus.Metric) {
 		m.gateway(*s.Gateway)
 		m.rsvp(s.Gateway.RSVP, s)
 	}
+	if s.Edge != nil {
+		put(m, "edge_dropped_ce_packets_total", "Packets dropped on their way into the domain, since they were marked already.", s.Edge.DroppedCE)
+		put(m, "edge_fragments_total", "Fragments on their way into the domain.", s.Edge.Fragments)
+	}
 	if s.Router != nil {
 		m.requests(map[string]uint64{"admitted": s.Router.Admitted, "refused_load": s.Router.Refused})
 		m.rsvp(s.Router.RSVP, s)
@@ -132,6 +136,7 @@ func (m sink) rsvp(e engine.Counters, s control.Status) {
 	put(m, "rsvp_sent_messages_total", "RSVP messages sent.", e.Sent)
 	put(m, "rsvp_timeouts_total", "Soft state that was not refreshed.", e.TimedOut)
 	t := s.Transport
+	put(m, "rsvp_unsent_messages_total", "RSVP messages and gauges that the kernel has not taken.", t.Unsent)
 	dropped := map[string]uint64{
 		"malformed": t.Malformed, "too_fast": t.TooFast, "unsigned": t.Unsigned, "wrong_key": t.WrongKey, "replayed": t.Replayed, "invalid": e.Invalid,
 	}

@@ -185,6 +185,8 @@ func (p *path) attachAgain(i int) error {
 
 func (p *path) Gateway() lcg.Datapath { return p.table }
 
+func (p *path) Edge() datapath.EdgeCounters { return p.table.edgeCounters() }
+
 func (p *path) Queue(i int, resetPeak bool) fifo.Counters {
 	p.mu.Lock()
 	defer p.mu.Unlock()

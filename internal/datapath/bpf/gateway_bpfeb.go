@@ -39,6 +39,20 @@ type gatewayConditions struct {
 	Unused        uint32
 }
 
+type gatewayDatagram struct {
+	_         structs.HostLayout
+	Ends      gatewayFlow
+	Id        uint32
+	Bytes     uint32
+	Fragments uint32
+}
+
+type gatewayEdgeCounters struct {
+	_         structs.HostLayout
+	DroppedCe uint64
+	Fragments uint64
+}
+
 type gatewayEntry struct {
 	_       structs.HostLayout
 	Flow    gatewayFlow
@@ -174,6 +188,8 @@ type gatewayTuning struct {
 const (
 	gatewayMapBuckets          = "buckets"
 	gatewayMapChains           = "chains"
+	gatewayMapDatagrams        = "datagrams"
+	gatewayMapEdge             = "edge"
 	gatewayMapEntries          = "entries"
 	gatewayMapGauges           = "gauges"
 	gatewayMapMarks            = "marks"
@@ -187,6 +203,7 @@ const (
 	gatewayProgLoadgateLeave   = "loadgate_leave"
 	gatewayProgObserve         = "observe"
 	gatewayProgSample          = "sample"
+	gatewayVarClassify         = "classify"
 	gatewayVarControlledClass  = "controlled_class"
 	gatewayVarDropExcess       = "drop_excess"
 	gatewayVarExportMark       = "export_mark"
@@ -255,21 +272,24 @@ type gatewayProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type gatewayMapSpecs struct {
-	Buckets *ebpf.MapSpec `ebpf:"buckets"`
-	Chains  *ebpf.MapSpec `ebpf:"chains"`
-	Entries *ebpf.MapSpec `ebpf:"entries"`
-	Gauges  *ebpf.MapSpec `ebpf:"gauges"`
-	Marks   *ebpf.MapSpec `ebpf:"marks"`
-	Peers   *ebpf.MapSpec `ebpf:"peers"`
-	Slots   *ebpf.MapSpec `ebpf:"slots"`
-	Stripes *ebpf.MapSpec `ebpf:"stripes"`
-	Tunings *ebpf.MapSpec `ebpf:"tunings"`
+	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
+	Chains    *ebpf.MapSpec `ebpf:"chains"`
+	Datagrams *ebpf.MapSpec `ebpf:"datagrams"`
+	Edge      *ebpf.MapSpec `ebpf:"edge"`
+	Entries   *ebpf.MapSpec `ebpf:"entries"`
+	Gauges    *ebpf.MapSpec `ebpf:"gauges"`
+	Marks     *ebpf.MapSpec `ebpf:"marks"`
+	Peers     *ebpf.MapSpec `ebpf:"peers"`
+	Slots     *ebpf.MapSpec `ebpf:"slots"`
+	Stripes   *ebpf.MapSpec `ebpf:"stripes"`
+	Tunings   *ebpf.MapSpec `ebpf:"tunings"`
 }
 
 // gatewayVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type gatewayVariableSpecs struct {
+	Classify         *ebpf.VariableSpec `ebpf:"classify"`
 	ControlledClass  *ebpf.VariableSpec `ebpf:"controlled_class"`
 	DropExcess       *ebpf.VariableSpec `ebpf:"drop_excess"`
 	ExportMark       *ebpf.VariableSpec `ebpf:"export_mark"`
@@ -304,21 +324,25 @@ func (o *gatewayObjects) Close() error {
 //
 // It can be passed to loadGatewayObjects or ebpf.CollectionSpec.LoadAndAssign.
 type gatewayMaps struct {
-	Buckets *ebpf.Map `ebpf:"buckets"`
-	Chains  *ebpf.Map `ebpf:"chains"`
-	Entries *ebpf.Map `ebpf:"entries"`
-	Gauges  *ebpf.Map `ebpf:"gauges"`
-	Marks   *ebpf.Map `ebpf:"marks"`
-	Peers   *ebpf.Map `ebpf:"peers"`
-	Slots   *ebpf.Map `ebpf:"slots"`
-	Stripes *ebpf.Map `ebpf:"stripes"`
-	Tunings *ebpf.Map `ebpf:"tunings"`
+	Buckets   *ebpf.Map `ebpf:"buckets"`
+	Chains    *ebpf.Map `ebpf:"chains"`
+	Datagrams *ebpf.Map `ebpf:"datagrams"`
+	Edge      *ebpf.Map `ebpf:"edge"`
+	Entries   *ebpf.Map `ebpf:"entries"`
+	Gauges    *ebpf.Map `ebpf:"gauges"`
+	Marks     *ebpf.Map `ebpf:"marks"`
+	Peers     *ebpf.Map `ebpf:"peers"`
+	Slots     *ebpf.Map `ebpf:"slots"`
+	Stripes   *ebpf.Map `ebpf:"stripes"`
+	Tunings   *ebpf.Map `ebpf:"tunings"`
 }
 
 func (m *gatewayMaps) Close() error {
 	return _GatewayClose(
 		m.Buckets,
 		m.Chains,
+		m.Datagrams,
+		m.Edge,
 		m.Entries,
 		m.Gauges,
 		m.Marks,
@@ -333,6 +357,7 @@ func (m *gatewayMaps) Close() error {
 //
 // It can be passed to loadGatewayObjects or ebpf.CollectionSpec.LoadAndAssign.
 type gatewayVariables struct {
+	Classify         *ebpf.Variable `ebpf:"classify"`
 	ControlledClass  *ebpf.Variable `ebpf:"controlled_class"`
 	DropExcess       *ebpf.Variable `ebpf:"drop_excess"`
 	ExportMark       *ebpf.Variable `ebpf:"export_mark"`

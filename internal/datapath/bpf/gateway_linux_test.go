@@ -65,12 +65,13 @@ func TestGatewayMatchesItsTwin(t *testing.T) {
 	for rate, change := range map[units.Rate]func(*lcg.Config){
 		8 * units.Kbit:   func(c *lcg.Config) { c.Window, c.MaxAge = 2, time.Minute },
 		80 * units.Kbit:  func(c *lcg.Config) { c.DSCP, c.MaxFlows = new(uint8(46)), 5 },
+		units.Mbit:       func(c *lcg.Config) { c.DSCP, c.Classify = new(uint8(46)), true },
 		10 * units.Mbit:  func(c *lcg.Config) { c.Excess = atbr.Drop },
 		100 * units.Gbit: func(c *lcg.Config) { c.Window = 1 << 16 },
 	} {
 		t.Run(rate.String(), func(t *testing.T) {
 			kernel, loaded := testTable(t, change)
-			forwarder := datapath.NewForwarder(datapath.Plan{Core: []net.Interface{ethernet}, Control: kernel.config}, nil)
+			forwarder := datapath.NewForwarder(datapath.Plan{Core: []net.Interface{ethernet}, Control: kernel.config, DSCP: kernel.config.DSCP}, nil)
 			twin := forwarder.Gateway()
 			must(t, twin.AddPeer(testPeers[0]), twin.AddPeer(testPeers[1]))
 
@@ -78,11 +79,12 @@ func TestGatewayMatchesItsTwin(t *testing.T) {
 			for i := range 60_000 {
 				now += pause(rng, rate.TimeFor(20))
 				flow, peer := testFlow(rng.IntN(8)), testPeers[rng.IntN(2)]
-				s := shape{flow: flow, size: rng.IntN(1500), dscp: 46, ttl: 64, ecn: ecn.Codepoint(rng.IntN(4)), extensions: rng.IntN(4), fragment: rng.IntN(20) == 0}
+				s := shape{flow: flow, size: rng.IntN(1500), dscp: 46, ttl: 64, ecn: ecn.Codepoint(rng.IntN(4)), extensions: rng.IntN(4), fragment: rng.IntN(4) == 0}
+				s.later, s.id, s.length = rng.IntN(2) == 0, uint16(rng.IntN(4)*512), uint16(rng.IntN(3000))
 				e := at(now)
 				switch rng.IntN(20) {
-				case 0:
-					s.dscp = 0
+				case 0, 2, 3:
+					s.dscp = uint8(rng.IntN(2) * 10)
 				case 1:
 					s.flow.Protocol, e.in = iphdr.RSVP, rng.IntN(2) // the gateway's own, or another's
 				}
@@ -102,9 +104,15 @@ func TestGatewayMatchesItsTwin(t *testing.T) {
 					t.Fatalf("packet %d, %s, %+v: got %s, want %s\n%.60x\n%.60x", i, program, s, ecnOf(got), ecnOf(want), got, want)
 				}
 				seen[program+" "+ecnOf(got)]++
+				if s.fragment && s.later && program == "loadgate_enter" && s.ecn == ecn.NotECT && ecnOf(got) == ecn.ECT0.String() {
+					seen["followed"]++
+				}
 				if i%50 == 0 {
 					signal(t, rng, now, rate, flow, peer, kernel, twin)
 				}
+			}
+			if got, want := kernel.edgeCounters(), forwarder.Edge(); got != want || min(got.DroppedCE, got.Fragments) == 0 || seen["followed"] == 0 {
+				t.Errorf("the counts are %+v, want %+v; %d fragments have followed their first", got, want, seen["followed"])
 			}
 			for _, outcome := range []string{"dropped", ecn.NotECT.String(), ecn.ECT0.String()} {
 				if seen["loadgate_enter "+outcome] < 1000 {

@@ -132,7 +132,7 @@ func TestAGaugeCrossesNoEdge(t *testing.T) {
 		}
 		h, _ := iphdr.Parse(packet)
 		want := lcg.GaugePacket{Src: h.Src, Dst: h.Dst, ECN: ecn.ECT0, Size: units.Size(len(packet)), Payload: payload}
-		if diff := cmp.Diff(want, <-taken, cmpopts.EquateComparable(netip.AddrPort{})); diff != "" {
+		if diff := cmp.Diff(want, <-taken, cmpopts.EquateComparable(netip.AddrPort{}, netip.Addr{})); diff != "" {
 			t.Error(diff)
 		}
 	}

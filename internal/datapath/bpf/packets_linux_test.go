@@ -39,19 +39,23 @@ type shape struct {
 	ecn        ecn.Codepoint
 	extensions int // of 8 bytes: IPv4 options, or IPv6 headers
 	fragment   bool
+	// A fragment is the first unless it is later. Its datagram has an id, and a length in its UDP header.
+	later      bool
+	id, length uint16
 }
 
 func (s shape) bytes() []byte {
 	transport := be.AppendUint16(be.AppendUint16(nil, s.flow.Src.Port()), s.flow.Dst.Port())
-	transport = append(transport, 0, 0, 0, 0, 0, 0, 0, 0, 5<<4, 0, 0, 0, 0, 0, 0, 0) // as TCP, no options
+	transport = append(be.AppendUint16(transport, s.length), 0, 0, 0, 0, 0, 0, 5<<4, 0, 0, 0, 0, 0, 0, 0) // as TCP, no options
 	addresses, class := slices.Concat(s.flow.Src.Addr().AsSlice(), s.flow.Dst.Addr().AsSlice()), s.dscp<<2|uint8(s.ecn)
+	offset := map[bool]uint16{true: 185}[s.later]
 	pad := func(b []byte) []byte { return append(b, make([]byte, max(s.size-len(b), 0))...) }
 	if s.flow.Src.Addr().Is4() {
 		head := []byte{byte(0x45 + 2*s.extensions), class, 0, 0, 0, 0, 0, 0, s.ttl, s.flow.Protocol, 0, 0}
 		b := pad(slices.Concat(head, addresses, slices.Repeat([]byte{1}, 8*s.extensions), transport))
 		be.PutUint16(b[2:], uint16(len(b)))
 		if s.fragment {
-			b[6] = 0x20
+			be.PutUint32(b[4:], uint32(s.id)<<16|0x2000|uint32(offset))
 		}
 		be.PutUint16(b[10:], iphdr.Checksum(b[:20+8*s.extensions]))
 		return b
@@ -60,6 +64,8 @@ func (s shape) bytes() []byte {
 	wrap := func(kind uint8) { transport, next = slices.Concat([]byte{next, 0, 0, 0, 0, 0, 0, 0}, transport), kind }
 	if s.fragment {
 		wrap(44)
+		be.PutUint16(transport[2:], offset<<3|1)
+		be.PutUint16(transport[6:], s.id)
 	}
 	for i := range s.extensions {
 		wrap([]uint8{60, 43, 0}[i%3])

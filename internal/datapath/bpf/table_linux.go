@@ -11,6 +11,7 @@ import (
 
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/rsvp"
@@ -23,7 +24,7 @@ const (
 	maxRate  = 1000 * units.Gbit
 )
 
-const stripes, newsBuffer = 128, 1 << 20 // as in c/gateway.c
+const stripes, newsBuffer, datagramSlots = 128, 1 << 20, 1024 // as in the C
 
 // ringMemory bounds the rings of all peers together, which the kernel allocates at once.
 const ringMemory = 32 << 20
@@ -60,6 +61,7 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 	s.setRing(t.config.Window, t.config.MaxAge)
 	set(s, "drop_excess", t.config.Excess == atbr.Drop)
 	set(s, "tell_marks", t.config.Termination.ByMarks())
+	set(s, "classify", t.config.Classify)
 	set(s, "multipliers", t.flows.multipliers)
 	set(s, "hash_shift", t.flows.shift)
 	flows, peers := t.bucketPool.size+1, t.peerPool.size+1
@@ -71,6 +73,7 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 		"chains": {&t.Chains, 1 << (64 - t.flows.shift)}, "entries": {&t.Entries, flows}, "buckets": {&t.Buckets, flows},
 		"peers": {&t.Peers, peers}, "slots": {&t.Slots, peers}, "tunings": {&t.Tunings, peers},
 		"marks": {&t.Marks, newsBuffer}, "gauges": {&t.Gauges, newsBuffer}, "stripes": {&t.Stripes, stripes},
+		"datagrams": {&t.Datagrams, datagramSlots}, "edge": {&t.Edge, 1},
 	}
 	for name, m := range maps {
 		s.Maps[name].MaxEntries = m.entries
@@ -217,3 +220,9 @@ func (t *table) Sample(_ time.Duration, peer netip.Addr) lcg.Sample {
 }
 
 func (t *table) Len() int { return int(t.flows.pool.used) - len(t.flows.pool.free) }
+
+func (t *table) edgeCounters() datapath.EdgeCounters {
+	var c gatewayEdgeCounters
+	_ = t.Edge.Lookup(uint32(0), &c) // an array has all its entries
+	return datapath.EdgeCounters{DroppedCE: c.DroppedCe, Fragments: c.Fragments}
+}

@@ -6,9 +6,12 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/google/nftables/expr"
 
 	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/internal/datapath"
@@ -27,7 +30,8 @@ type path struct {
 	socket   *socket
 	shaping  sync.Mutex // for the shapers
 	shapers  []*shaper
-	hasRules bool
+	ports    []int
+	queue    expr.Any // of the rules, once they are there
 	resender resender // nil if the kernel takes changed packets back
 
 	verdicts  verdicts
@@ -50,7 +54,7 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &path{Forwarder: datapath.NewForwarder(plan, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))), plan: plan, socket: socket}
+	p := &path{Forwarder: datapath.NewForwarder(plan, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))), plan: plan, socket: socket, ports: portsOf(plan)}
 	p.learnAddresses()
 	p.plan.Inherited = nil // which has been installed, and can be large
 	for _, link := range plan.Links {
@@ -61,7 +65,13 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 		p.shapers = append(p.shapers, &shaper{Shaper: s})
 	}
 	if !mayRewrite() {
-		if err := installRemarking(); err != nil {
+		if len(p.ports) > 0 {
+			return nil, errors.Join(errors.New("in a user namespace the kernel lets no bridged packet be marked; run as root, or name the bridge instead of its port"), p.Close())
+		}
+		if plan.Control.Classify {
+			p.verdicts.class = plan.DSCP
+		}
+		if err := installRemarking(p.verdicts.class); err != nil {
 			return nil, errors.Join(err, p.Close())
 		}
 		p.verdicts.byMark = true
@@ -70,15 +80,15 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 			return nil, errors.Join(err, p.Close())
 		}
 	}
-	if err := installRules(plan); err != nil {
+	p.queue, err = installRules(plan)
+	if err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
-	p.hasRules = true
 	return p, nil
 }
 
 func (p *path) Close() (err error) {
-	if p.hasRules {
+	if p.queue != nil {
 		err = removeRules()
 	}
 	if p.verdicts.byMark {
@@ -116,10 +126,13 @@ func (p *path) Repair() (restored []string, err error) {
 		err = errors.Join(err, cause)
 	}
 	if p.verdicts.byMark && !hasRemarking() {
-		note("the rules that set ECN", true, installRemarking())
+		note("the rules that set ECN", true, installRemarking(p.verdicts.class))
 	}
-	if !hasRules(p.plan) {
-		note("the netfilter rules", true, installRules(p.plan))
+	if !hasRules(p.plan, p.queue) {
+		note("the netfilter rules", true, install(p.plan, p.queue))
+	}
+	if !isNative(p.queue) {
+		err = errors.Join(err, checkBridgeCalls(p.plan))
 	}
 	p.shaping.Lock()
 	defer p.shaping.Unlock()
@@ -183,6 +196,9 @@ func (p *path) judge(i, n int) int {
 func (p *path) verdictOn(now time.Duration, packet packet) datapath.Verdict {
 	if p.resender != nil && packet.in == datapath.Local && packet.mark == resent {
 		return datapath.Unchanged
+	}
+	if slices.Contains(p.ports, packet.port) {
+		packet.out = packet.port
 	}
 	verdict := p.Judge(now, packet.data, packet.in, packet.out)
 	switch {

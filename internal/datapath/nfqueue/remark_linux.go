@@ -14,11 +14,17 @@ import (
 )
 
 // Recent kernels take no changed packet back from a queue in a user namespace;
-// they drop it. There a verdict only names the codepoint, in the top three bits
-// of the packet's mark, and netfilter's own TOS target sets it.
-const remarkBits = 0b111 << 29
+// they drop it. There a verdict only names the codepoint and the class, in the top four
+// bits of the packet's mark, and netfilter's own TOS target sets them.
+const remarkBits = 0b1111 << 28
 
-func remark(c ecn.Codepoint) uint32 { return (0b100 | uint32(c)) << 29 }
+func remark(c ecn.Codepoint, inClass bool) uint32 {
+	mark := (0b100 | uint32(c)) << 29
+	if inClass {
+		mark |= 1 << 28
+	}
+	return mark
+}
 
 // mayRewrite tries a rule that writes to packets, which the kernel refuses
 // together with changed packets. Nothing of it is left.
@@ -45,7 +51,8 @@ func remarkChains() (chains []*nftables.Chain) {
 	return chains
 }
 
-func installRemarking() error {
+// installRemarking takes the class that packets are moved into and out of, if they are.
+func installRemarking(class *uint8) error {
 	word := func(w uint32) []byte { return hostOrder.AppendUint32(nil, w) }
 	maskedMark := func(mask uint32) []expr.Any {
 		return []expr.Any{
@@ -57,11 +64,18 @@ func installRemarking() error {
 	for _, chain := range remarkChains() {
 		conn.AddTable(chain.Table)
 		conn.FlushChain(conn.AddChain(chain))
+		set := func(mark uint32, value, mask byte, only ...expr.Any) {
+			conn.AddRule(&nftables.Rule{Table: chain.Table, Chain: chain, Exprs: slices.Concat(only, maskedMark(remarkBits), []expr.Any{
+				&expr.Cmp{Register: 1, Op: expr.CmpOpEq, Data: word(mark)},
+				&expr.Target{Name: "TOS", Rev: 1, Info: &xt.Unknown{value, mask, 0, 0, 0, 0, 0, 0}},
+			})})
+		}
 		for c := range ecn.Codepoint(4) {
-			conn.AddRule(&nftables.Rule{Table: chain.Table, Chain: chain, Exprs: append(maskedMark(remarkBits),
-				&expr.Cmp{Register: 1, Op: expr.CmpOpEq, Data: word(remark(c))},
-				&expr.Target{Name: "TOS", Rev: 1, Info: &xt.Unknown{byte(c), 0b11, 0, 0, 0, 0, 0, 0}}, // value and mask
-			)})
+			set(remark(c, false), byte(c), 0b11)
+			if class != nil {
+				set(remark(c, false), byte(c), 0xff, hasDSCP(chain.Table.Family, *class)...)
+				set(remark(c, true), *class<<2|byte(c), 0xff)
+			}
 		}
 		conn.AddRule(&nftables.Rule{Table: chain.Table, Chain: chain, Exprs: append(maskedMark(^uint32(remarkBits)),
 			&expr.Meta{Key: expr.MetaKeyMARK, Register: 1, SourceRegister: true},
@@ -71,6 +85,18 @@ func installRemarking() error {
 		return fmt.Errorf("install the rules that set ECN in a user namespace (run as root, or load nft_compat and xt_DSCP): %w", err)
 	}
 	return nil
+}
+
+func hasDSCP(family nftables.TableFamily, dscp uint8) []expr.Any {
+	shift := 2
+	if family == nftables.TableFamilyIPv6 {
+		shift = 6
+	}
+	return []expr.Any{
+		&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Len: 2},
+		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 2, Mask: netOrder.AppendUint16(nil, 0x3f<<shift), Xor: []byte{0, 0}},
+		&expr.Cmp{Register: 1, Op: expr.CmpOpEq, Data: netOrder.AppendUint16(nil, uint16(dscp)<<shift)},
+	}
 }
 
 func hasRemarking() bool {

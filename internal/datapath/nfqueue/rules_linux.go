@@ -3,6 +3,7 @@ package nfqueue
 import (
 	"errors"
 	"fmt"
+	"net"
 	"reflect"
 	"slices"
 
@@ -16,16 +17,24 @@ import (
 
 var (
 	table = &nftables.Table{Name: "loadgate", Family: nftables.TableFamilyINet}
-	// Its name is none of nft's own words, so that a saved firewall loads again.
-	chain = &nftables.Chain{
-		Name: "leaving", Table: table, Type: nftables.ChainTypeFilter,
-		Hooknum: nftables.ChainHookPostrouting, Priority: nftables.ChainPriorityMangle,
-	}
+	// This family sees all that leaves by the port of a bridge.
+	bridgeTable = &nftables.Table{Name: "loadgate", Family: nftables.TableFamilyBridge}
 )
 
-// installRules queues each packet once, just before it leaves, when both its
-// interfaces are known. With no daemon listening, packets pass.
-func installRules(plan datapath.Plan) error {
+// chain is a base chain with its rules. No name is one of nft's own words, so that a saved firewall loads again.
+type chain struct {
+	*nftables.Chain
+	rules [][]expr.Any
+}
+
+func newChain(t *nftables.Table, name string, hook *nftables.ChainHook) chain {
+	return chain{Chain: &nftables.Chain{Name: name, Table: t, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: nftables.ChainPriorityMangle}}
+}
+
+// installRules queues each packet once, when both its interfaces are known: just
+// before it leaves, or is delivered here. With no daemon listening, packets pass. It returns
+// the rules' last expression.
+func installRules(plan datapath.Plan) (queue expr.Any, err error) {
 	// A kernel may have either of these without the other.
 	native := &expr.Queue{Num: queueNumber, Total: 1, Flag: expr.QueueFlagBypass}
 	const bypass = 1
@@ -35,52 +44,78 @@ func installRules(plan datapath.Plan) error {
 
 	nativeErr := install(plan, native)
 	if nativeErr == nil {
-		return nil
+		return native, nil
+	}
+	if err := checkBridgeCalls(plan); err != nil {
+		return nil, err
 	}
 	if err := install(plan, xtables); err != nil {
-		return fmt.Errorf("install the netfilter rules (the kernel needs nft_queue, or nft_compat and xt_NFQUEUE): %w", errors.Join(nativeErr, err))
+		return nil, fmt.Errorf("install the netfilter rules (the kernel needs nft_queue, or nft_compat and xt_NFQUEUE): %w", errors.Join(nativeErr, err))
 	}
-	return nil
+	return xtables, nil
 }
 
 func install(plan datapath.Plan, queue expr.Any) error {
 	conn := &nftables.Conn{}
-	emptyTable(conn) // a killed daemon leaves its rules
-	conn.AddTable(table)
-	conn.AddChain(chain)
-	for _, exprs := range rules(plan, queue) {
-		conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: exprs})
+	deleteTables(conn) // a killed daemon leaves its rules
+	for _, c := range chains(plan, queue) {
+		conn.AddTable(c.Table)
+		conn.AddChain(c.Chain)
+		for _, exprs := range c.rules {
+			conn.AddRule(&nftables.Rule{Table: c.Table, Chain: c.Chain, Exprs: exprs})
+		}
 	}
 	return conn.Flush()
 }
 
-func rules(plan datapath.Plan, queue expr.Any) (all [][]expr.Any) {
-	if len(plan.Core) > 0 {
-		all = holdPaths()
+func equals(key expr.MetaKey, value ...byte) []expr.Any {
+	return []expr.Any{&expr.Meta{Key: key, Register: 1}, &expr.Cmp{Register: 1, Op: expr.CmpOpEq, Data: value}}
+}
+
+func chains(plan datapath.Plan, queue expr.Any) []chain {
+	leaving, delivered := newChain(table, "leaving", nftables.ChainHookPostrouting), newChain(table, "delivered", nftables.ChainHookInput)
+	bridged := newChain(bridgeTable, "bridged", nftables.ChainHookPostrouting)
+	match := func(c *chain, key expr.MetaKey, iface net.Interface, more ...expr.Any) {
+		c.rules = append(c.rules, slices.Concat(equals(key, hostOrder.AppendUint32(nil, uint32(iface.Index))...), more, []expr.Any{queue}))
 	}
-	match := func(key expr.MetaKey, index int) {
-		all = append(all, []expr.Any{
-			&expr.Meta{Key: key, Register: 1},
-			&expr.Cmp{Register: 1, Op: expr.CmpOpEq, Data: hostOrder.AppendUint32(nil, uint32(index))},
-			queue,
-		})
+	if len(plan.Core) > 0 {
+		leaving.rules = holdPaths()
+		// The daemon reads the marks on RSVP itself.
+		delivered.rules = [][]expr.Any{append(equals(expr.MetaKeyL4PROTO, unix.IPPROTO_RSVP), &expr.Verdict{Kind: expr.VerdictAccept})}
 	}
 	for _, iface := range plan.Core {
-		match(expr.MetaKeyOIF, iface.Index)
-		match(expr.MetaKeyIIF, iface.Index)
+		match(&leaving, expr.MetaKeyOIF, iface)
+		match(&leaving, expr.MetaKeyIIF, iface)
+		match(&delivered, expr.MetaKeyIIF, iface)
 	}
 	for _, link := range plan.Links {
-		match(expr.MetaKeyOIF, link.Interface.Index)
+		switch bridge, isPort := bridgeOf(link); {
+		case !isPort:
+			match(&leaving, expr.MetaKeyOIF, link.Interface)
+		case !isNative(queue):
+			match(&leaving, expr.MetaKeyOIF, bridge)
+		default:
+			for _, ethertype := range []uint16{unix.ETH_P_IP, unix.ETH_P_IPV6} {
+				match(&bridged, expr.MetaKeyOIF, link.Interface, equals(expr.MetaKeyPROTOCOL, netOrder.AppendUint16(nil, ethertype)...)...)
+			}
+		}
 	}
-	return all
+	return slices.DeleteFunc([]chain{leaving, delivered, bridged}, func(c chain) bool { return len(c.rules) == 0 })
+}
+
+func isNative(queue expr.Any) bool {
+	_, native := queue.(*expr.Queue)
+	return native
 }
 
 // hasRules also notices those of a saved firewall, if they are for other interfaces.
-func hasRules(plan datapath.Plan) bool {
-	found, _ := new(nftables.Conn).GetRules(table, chain)
-	return slices.EqualFunc(found, rules(plan, nil), func(rule *nftables.Rule, want []expr.Any) bool {
-		_, holds := want[len(want)-1].(*expr.Verdict) // nft saves such a rule in other words
-		return holds || len(rule.Exprs) == len(want) && reflect.DeepEqual(rule.Exprs[:2], want[:2])
+func hasRules(plan datapath.Plan, queue expr.Any) bool {
+	return !slices.ContainsFunc(chains(plan, queue), func(c chain) bool {
+		found, _ := new(nftables.Conn).GetRules(c.Table, c.Chain)
+		return !slices.EqualFunc(found, c.rules, func(rule *nftables.Rule, want []expr.Any) bool {
+			_, holds := want[len(want)-1].(*expr.Verdict) // nft saves such a rule in other words
+			return holds || len(rule.Exprs) == len(want) && reflect.DeepEqual(rule.Exprs[:2], want[:2])
+		})
 	})
 }
 
@@ -100,15 +135,23 @@ func holdPaths() (rules [][]expr.Any) {
 	return rules
 }
 
-// emptyTable deletes the table whether or not it exists.
-func emptyTable(conn *nftables.Conn) {
-	conn.AddTable(table)
-	conn.DelTable(table)
+// presentTables asks first, since a kernel need not have the bridge family.
+func presentTables() []*nftables.Table {
+	return slices.DeleteFunc([]*nftables.Table{table, bridgeTable}, func(t *nftables.Table) bool {
+		found, _ := new(nftables.Conn).ListTableOfFamily(t.Name, t.Family)
+		return found == nil
+	})
+}
+
+func deleteTables(conn *nftables.Conn) {
+	for _, t := range presentTables() {
+		conn.DelTable(t)
+	}
 }
 
 func removeRules() error {
 	conn := &nftables.Conn{}
-	emptyTable(conn)
+	deleteTables(conn)
 	if err := conn.Flush(); err != nil {
 		return fmt.Errorf("remove the netfilter rules: %w", err)
 	}
@@ -117,7 +160,7 @@ func removeRules() error {
 
 // Leftovers names loadgate's rules in this network namespace.
 func Leftovers() (names []string) {
-	if found, _ := new(nftables.Conn).ListTableOfFamily(table.Name, table.Family); found != nil {
+	if len(presentTables()) > 0 {
 		names = append(names, "the netfilter rules")
 	}
 	if hasRemarking() {

@@ -17,6 +17,7 @@ const (
 	msgVerdictBatch = unix.NFNL_SUBSYS_QUEUE<<8 | 3
 
 	attrPacketHeader, attrVerdict, attrMark, attrIn, attrOut, attrPayload, attrCutOff = 1, 2, 3, 5, 6, 10, 13
+	attrOutPort                                                                       = 8
 	configCommand, configParams, configMaxLen                                         = 1, 2, 3
 	commandBind, copyPacket                                                           = 1, 2
 	nfDrop, nfAccept                                                                  = 0, 1
@@ -33,6 +34,7 @@ var hostOrder, netOrder = binary.NativeEndian, binary.BigEndian
 type packet struct {
 	id, mark uint32
 	in, out  int
+	port     int // by which it leaves a bridge
 	data     []byte
 	cutOff   bool
 }
@@ -58,6 +60,8 @@ func parsePacket(message []byte) (p packet, ok bool) {
 			p.in = int(word)
 		case attrOut:
 			p.out = int(word)
+		case attrOutPort:
+			p.port = int(word)
 		case attrPayload:
 			p.data = rest[4:length]
 		case attrCutOff:
@@ -73,6 +77,8 @@ type verdicts struct {
 	buffer []byte
 	// byMark leaves the rewriting to the rules of installRemarking.
 	byMark bool
+	// class is the DSCP that those rules can move packets into, if they can.
+	class *uint8
 	// Unchanged packets in a row share one message, which names the last.
 	run     bool
 	lastRun uint32
@@ -90,7 +96,7 @@ func (v *verdicts) add(p packet, verdict datapath.Verdict) {
 	case v.byMark:
 		h, _ := iphdr.Parse(p.data)
 		var mark [4]byte
-		netOrder.PutUint32(mark[:], p.mark&^remarkBits|remark(h.ECN))
+		netOrder.PutUint32(mark[:], p.mark&^remarkBits|remark(h.ECN, v.class != nil && *v.class == h.DSCP))
 		v.append(msgVerdict, nfAccept, p.id, attrMark, mark[:])
 	default:
 		v.append(msgVerdict, nfAccept, p.id, attrPayload, p.data)

@@ -138,7 +138,9 @@ func (t *Traffic) validate(s *Scenario) error {
 	if t.Path == nil {
 		return setting.Errorf("to", "no wires or links lead from %s to %s; add some (hosts do not forward)", t.From, t.To)
 	}
-	t.DSCP = cmp.Or(t.DSCP, s.Control.DSCP)
+	if !s.Control.Classify {
+		t.DSCP = cmp.Or(t.DSCP, s.Control.DSCP)
+	}
 	if t.Admit == ByProbe || t.Termination.ByMarks() {
 		t.ECN = cmp.Or(t.ECN, new(true))
 	}
@@ -173,7 +175,7 @@ func (t *Traffic) validateRequest() error {
 
 // validateEnds checks what the two hosts do between themselves.
 func (t *Traffic) validateEnds(s *Scenario) error {
-	crossesDomain := slices.ContainsFunc(t.Path, func(p *Port) bool { return p.Core && !s.IsRouter(p.Node) }) && s.Control.Controls(*cmp.Or(t.DSCP, new(uint8)))
+	crossesDomain := slices.ContainsFunc(t.Path, func(p *Port) bool { return p.Core && !s.IsRouter(p.Node) }) && (s.Control.Classify || s.Control.Controls(*cmp.Or(t.DSCP, new(uint8))))
 	err := cmp.Or(
 		setting.Require(t.Retry == 0 || t.Retry >= time.Millisecond && t.Retry <= time.Hour, "retry", "is %v; it must be from 1ms to 1h", t.Retry),
 		setting.OneOf("termination", cmp.Or(t.Termination, pcn.None), pcn.None, pcn.FirstMark, pcn.PerFlow),

@@ -125,13 +125,13 @@ func (n *node) arrive(p *packet, in *port) {
 
 // crossEdge is a gateway's data path. It reports whether the packet goes on.
 func (n *node) crossEdge(p *packet, in, out *port) bool {
-	view := lcg.Packet{Flow: p.flow, Size: units.Size(p.size), DSCP: p.dscp, ECN: p.ecn}
+	view := lcg.Packet{Flow: p.flow, Size: units.Size(p.size), DSCP: p.dscp ^ p.rewritten, ECN: p.ecn}
 	if in.Core && n.table.Leave(n.now, &view) && n.scenario.Control.Termination.ByMarks() {
 		n.gateway.Marked(n.now, view.Flow, view.Size)
 		n.rearm()
 	}
 	forward := !out.Core || n.table.Enter(n.now, &view)
-	p.ecn = view.ECN
+	p.ecn, p.rewritten = view.ECN, view.DSCP^p.dscp
 	return forward
 }
 

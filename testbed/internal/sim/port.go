@@ -20,7 +20,9 @@ type packet struct {
 	ecn  ecn.Codepoint
 	ttl  uint8
 	tcp  tcpFlags
-	seq  int64 // in segments
+	// rewritten is the bits of the DSCP that gateways have changed.
+	rewritten uint8
+	seq       int64 // in segments
 }
 
 // channel is what all packets of one flow have in common.
@@ -92,7 +94,7 @@ func (o *port) send(p *packet) {
 			o.queue.Fill(o.now, p.message, gauge.PlaceOf(o.Addr, o.index))
 		}
 		var ok bool
-		left, codepoint, ok = o.queue.Offer(o.now, units.Size(p.size), p.ecn, o.scenario.Control.Controls(p.dscp))
+		left, codepoint, ok = o.queue.Offer(o.now, units.Size(p.size), p.ecn, o.scenario.Control.Controls(p.dscp^p.rewritten))
 		if !ok {
 			return
 		}

@@ -1,9 +1,10 @@
 // A gateway's data path: the twin of lcg.Table and atbr.Bucket.
 #include "flows.h"
+#include "fragments.h"
 #include "gauge.h"
 #include "ring.h"
 
-SETTING bool drop_excess, tell_marks;
+SETTING bool drop_excess, tell_marks, classify;
 
 // No packet is larger, and its cost still fits.
 #define MAX_COST (1 << 24)
@@ -64,6 +65,19 @@ struct {
 	__uint(max_entries, 1 << 20);
 } gauges SEC(".maps");
 
+// The twin of datapath.EdgeCounters.
+struct edge_counters {
+	u64 dropped_ce, fragments;
+};
+ARRAY(struct edge_counters) edge SEC(".maps");
+
+#define COUNT(field)                                                          \
+	do {                                                                  \
+		struct edge_counters *c = bpf_map_lookup_elem(&edge, &(u32){ 0 }); \
+		if (c)                                                        \
+			__sync_fetch_and_add(&c->field, 1);                   \
+	} while (0)
+
 // A lock has a cache line to itself.
 struct stripe {
 	struct bpf_spin_lock lock;
@@ -121,6 +135,53 @@ SEC("tc") int loadgate_hold(struct __sk_buff *skb)
 	return parse_own(skb, &p) == PARSED && has_slipped(skb, &p) ? DROP : NEXT;
 }
 
+enum treatment { RESERVED, BEST_EFFORT, DISCARDED };
+
+INLINE enum treatment police(struct packet *p)
+{
+	struct entry *e = find_flow(&p->flow);
+	u32 index = e ? e->bucket : 0;
+
+	if ((p->ecn == CE && (index || !classify)) || (e && e->blocked)) { // RFC 6660 §5.1
+		if (p->ecn == CE)
+			COUNT(dropped_ce);
+		return DISCARDED;
+	}
+	struct bucket *b = index ? bpf_map_lookup_elem(&buckets, &index) : NULL;
+	struct tuning *tuning = b ? bpf_map_lookup_elem(&tunings, &b->spec.peer) : NULL;
+	struct stripe *stripe = stripe_of(index);
+	if (!b || !tuning || !stripe)
+		return BEST_EFFORT;
+
+	u64 now = clock_now();
+	bpf_spin_lock(&stripe->lock);
+	fill(b, now, tuning->scale_q16);
+	bool within = conforms(b, p);
+	bpf_spin_unlock(&stripe->lock);
+	if (within)
+		return RESERVED;
+	__sync_fetch_and_add(&tuning->excess, p->size);
+	return drop_excess ? DISCARDED : BEST_EFFORT;
+}
+
+// police_fragment is not static, so that the verifier checks it once and apart.
+__noinline int police_fragment(struct __sk_buff *skb)
+{
+	struct packet p = {};
+	struct fragment f = {};
+
+	COUNT(fragments);
+	parse(skb, &p);
+	parse_fragment(skb, &p, &f);
+	if (p.ecn != CE && is_expected(&p, &f))
+		return RESERVED;
+	bool first = widen(skb, &p, &f);
+	enum treatment treatment = police(&p);
+	if (first && treatment == RESERVED)
+		expect_rest(&p, &f);
+	return treatment;
+}
+
 // loadgate_enter treats what leaves by a core interface.
 SEC("tc") int loadgate_enter(struct __sk_buff *skb)
 {
@@ -129,29 +190,19 @@ SEC("tc") int loadgate_enter(struct __sk_buff *skb)
 
 	if (parsed == CUT_OFF || has_slipped(skb, &p))
 		return DROP;
-	if (parsed == NOT_IP || !is_controlled(&p) || (p.flow.protocol == RSVP && is_local(skb)))
+	if (parsed == NOT_IP || (!classify && !is_controlled(&p)) || (p.flow.protocol == RSVP && is_local(skb)))
 		return NEXT;
 	if (is_gauge(skb, &p)) // links believe what it says, so no host may send one
 		return is_local(skb) ? NEXT : DROP;
 
-	struct entry *e = find_flow(&p.flow);
-	if (p.ecn == CE || (e && e->blocked)) // RFC 6660 §5.1
+	switch (is_fragment(&p) ? police_fragment(skb) : police(&p)) {
+	case RESERVED:
+		return set_class(skb, &p, classify ? controlled_class : p.dscp, ECT0);
+	case BEST_EFFORT:
+		return classify ? set_class(skb, &p, is_controlled(&p) ? 0 : p.dscp, p.ecn) : set_ecn(skb, &p, NOT_ECT);
+	default:
 		return DROP;
-	u32 index = e ? e->bucket : 0;
-	struct bucket *b = index ? bpf_map_lookup_elem(&buckets, &index) : NULL;
-	struct tuning *tuning = b ? bpf_map_lookup_elem(&tunings, &b->spec.peer) : NULL;
-	struct stripe *stripe = stripe_of(index);
-	if (!b || !tuning || !stripe)
-		return set_ecn(skb, &p, NOT_ECT);
-
-	u64 now = clock_now();
-	bpf_spin_lock(&stripe->lock);
-	fill(b, now, tuning->scale_q16);
-	bool within = conforms(b, &p);
-	bpf_spin_unlock(&stripe->lock);
-	if (!within)
-		__sync_fetch_and_add(&tuning->excess, p.size);
-	return !within && drop_excess ? DROP : set_ecn(skb, &p, within ? ECT0 : NOT_ECT);
+	}
 }
 
 INLINE void count(u32 index, u32 size, u32 segments, u8 ecn)
@@ -201,6 +252,11 @@ SEC("tc") int loadgate_leave(struct __sk_buff *skb)
 		return take_gauge(skb, &p);
 	if (p.ecn == NOT_ECT)
 		return NEXT;
+	if (is_fragment(&p)) {
+		struct fragment f = {};
+		parse_fragment(skb, &p, &f);
+		widen(skb, &p, &f);
+	}
 	struct entry *e = find_flow(&p.flow);
 	u32 peer = e ? e->peer : 0;
 	if (peer)

@@ -4,7 +4,7 @@
 #include "common.h"
 
 enum { NOT_ECT, ECT1, ECT0, CE };
-enum { HOP_BY_HOP = 0, TCP = 6, UDP = 17, DCCP = 33, ROUTING = 43, RSVP = 46, DESTINATION = 60, SCTP = 132, UDP_LITE = 136 };
+enum { HOP_BY_HOP = 0, TCP = 6, UDP = 17, DCCP = 33, ROUTING = 43, FRAGMENT_HEADER = 44, RSVP = 46, DESTINATION = 60, SCTP = 132, UDP_LITE = 136 };
 enum { ETHER_IPV4 = 0x0800, ETHER_IPV6 = 0x86dd, ETHER_VLAN = 0x8100, ETHER_QINQ = 0x88a8 };
 
 #define MAX_TAGS 2
@@ -167,18 +167,18 @@ INLINE enum parsed parse(struct __sk_buff *skb, struct packet *p)
 	return PARSED;
 }
 
-// set_ecn returns what the program should.
-INLINE int set_ecn(struct __sk_buff *skb, struct packet *p, u8 ecn)
+// set_class sets the DSCP and the ECN field, and returns what the program should.
+INLINE int set_class(struct __sk_buff *skb, struct packet *p, u8 dscp, u8 ecn)
 {
-	u16 before = p->start[0];
+	u16 before = p->start[0], class = dscp << 2 | ecn;
 
-	if (ecn == p->ecn)
+	if (ecn == p->ecn && dscp == p->dscp)
 		return NEXT;
 	if (p->flow.version == 6) {
-		p->start[0] = (before & bpf_htons(0xffcf)) | bpf_htons(ecn << 4);
+		p->start[0] = (before & bpf_htons(0xf00f)) | bpf_htons(class << 4);
 		return bpf_skb_store_bytes(skb, p->ip, p->start, 4, BPF_F_RECOMPUTE_CSUM) ? DROP : NEXT;
 	}
-	p->start[0] = (before & bpf_htons(0xfffc)) | bpf_htons(ecn);
+	p->start[0] = (before & bpf_htons(0xff00)) | bpf_htons(class);
 	u32 sum = (u16)~p->start[5] + (u16)~before + p->start[0]; // RFC 1624, Eq. 3
 	sum = (sum >> 16) + (u16)sum;
 	p->start[5] = ~((sum >> 16) + sum);
@@ -189,3 +189,5 @@ INLINE int set_ecn(struct __sk_buff *skb, struct packet *p, u8 ecn)
 	header[0] = p->start[0], header[5] = p->start[5];
 	return NEXT;
 }
+
+INLINE int set_ecn(struct __sk_buff *skb, struct packet *p, u8 ecn) { return set_class(skb, p, p->dscp, ecn); }
