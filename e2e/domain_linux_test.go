@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"encoding/json"
 	"fmt"
 	"io"
 	"net"
@@ -12,7 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/daemon/command"
 	"github.com/loadgate/loadgate/internal/daemon/control"
 )
 
@@ -128,10 +128,12 @@ func (n *network) status(node string, request control.Request) (status control.S
 func (n *network) await(node, what string, wanted func(control.Status) bool) {
 	n.t.Helper()
 	eventually(n.t, func() error {
-		if s := n.status(node, control.Request{Sessions: true, Peers: true, Queues: true}); !wanted(s) {
-			var text bytes.Buffer
-			_ = command.PrintJSON(&text, s)
-			return fmt.Errorf("%s does not have %s:\n%.4000s", node, what, text.String())
+		s := n.status(node, control.Request{Sessions: true, Peers: true, Queues: true})
+		shown := s // wanted may change the lists
+		shown.Sessions, shown.Peers = slices.Clone(s.Sessions[:min(len(s.Sessions), 4)]), slices.Clone(s.Peers)
+		if !wanted(s) {
+			text, _ := json.Marshal(shown)
+			return fmt.Errorf("%s does not have %s:\n%.4000s", node, what, text)
 		}
 		return nil
 	})
