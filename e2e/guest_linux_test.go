@@ -17,7 +17,7 @@ import (
 	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
-var guestTests = flag.String("guest", "^TestGuest|^TestOnlyReservedPackets", "the `pattern` of the tests to run on Debian's kernels")
+var guestTests = flag.String("guest", "", "the `pattern` of the tests to run on Debian's kernels, in place of the usual ones")
 
 // guestVariable holds the kernel's release in a guest.
 const guestVariable = "LOADGATE_GUEST"
@@ -36,9 +36,11 @@ func needGuest(t *testing.T) {
 }
 
 // kernelsPaths returns the data paths to test. Only a guest is excused for being too old for bpf.
-func kernelsPaths() []string {
+func kernelsPaths() []string { return pathsOn(os.Getenv(guestVariable)) }
+
+func pathsOn(release string) []string {
 	var major, minor int
-	if n, _ := fmt.Sscanf(os.Getenv(guestVariable), "%d.%d", &major, &minor); n == 2 && 100*major+minor < 606 {
+	if n, _ := fmt.Sscanf(release, "%d.%d", &major, &minor); n == 2 && 100*major+minor < 606 {
 		return []string{"nfqueue"}
 	}
 	return []string{"bpf", "nfqueue"}
@@ -93,6 +95,24 @@ func newInitramfs(t *testing.T, kernel string, args ...string) string {
 	return archive
 }
 
+// guest is a kernel, with the patterns of the tests to run and to skip there.
+type guest struct{ kernel, run, skip string }
+
+// guestsFor leaves the kinds of interface, which take long, to a kernel that has both data paths, with a guest for each.
+func guestsFor(kernels []string) (guests []guest) {
+	for _, kernel := range kernels {
+		if *guestTests != "" {
+			guests = append(guests, guest{kernel, *guestTests, ""})
+			continue
+		}
+		guests = append(guests, guest{kernel, "^TestGuest|^TestOnlyReservedPackets", "Kinds"})
+		if slices.Contains(pathsOn(filepath.Base(kernel)), "bpf") {
+			guests = append(guests, guest{kernel, "^TestGuestKinds//bpf", ""}, guest{kernel, "^TestGuestKinds//nfqueue", ""})
+		}
+	}
+	return guests
+}
+
 // TestLongOnDebiansKernels boots each kernel that kernels.sh has unpacked, and runs the chosen tests there.
 func TestLongOnDebiansKernels(t *testing.T) {
 	testenv.Long(t)
@@ -105,10 +125,14 @@ func TestLongOnDebiansKernels(t *testing.T) {
 	if len(kernels) == 0 {
 		testenv.Require(t, "the kernels that e2e/kernels.sh unpacks", os.ErrNotExist)
 	}
-	for _, kernel := range kernels {
+	cpus := make(chan struct{}, runtime.NumCPU())
+	for _, g := range guestsFor(kernels) {
+		kernel := g.kernel
 		t.Run(filepath.Base(kernel), func(t *testing.T) {
 			t.Parallel()
-			initramfs := newInitramfs(t, kernel, filepath.Join(bin, "test"), "-test.v", "-test.parallel=1", "-test.run", *guestTests)
+			cpus <- struct{}{}
+			defer func() { <-cpus }()
+			initramfs := newInitramfs(t, kernel, filepath.Join(bin, "test"), "-test.v", "-test.parallel=1", "-test.run", g.run, "-test.skip", g.skip)
 			ctx, cancel := context.WithTimeout(t.Context(), 9*time.Minute)
 			defer cancel()
 			console := string(output(t, exec.CommandContext(ctx, qemu, "-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-nic", "none", "-m", "2G",

@@ -59,13 +59,22 @@ type crowd struct {
 	established  chan struct{}
 	lih          atomic.Uint32
 	refreshMs    uint32
+	// receivers, if set, is how many addresses of 198.19.0.0/16 the sessions go to, in place of bob's.
+	receivers int
 }
 
 // sessionProtocols are UDP and TCP, since one has too few ports.
 var sessionProtocols = []byte{17, 6}
 
+func (c *crowd) receiver(i int) uint32 {
+	if c.receivers == 0 {
+		return c.bob.addr
+	}
+	return word("198.19.0.1") + uint32(i%c.receivers)
+}
+
 func (c *crowd) session(i int) []byte {
-	return object(sessionClass, 1, c.bob.addr, uint32(sessionProtocols[i/60_000])<<24|uint32(1+i%60_000))
+	return object(sessionClass, 1, c.receiver(i), uint32(sessionProtocols[i/60_000])<<24|uint32(1+i%60_000))
 }
 
 func sessionNumber(message []byte) int {
@@ -74,7 +83,7 @@ func sessionNumber(message []byte) int {
 }
 
 func (c *crowd) sendPath(i int) {
-	_ = c.alice.send(c.bob.addr, c.alice.path(pathType, c.session(i), 4000, c.refreshMs)) // a loss shows in the counts
+	_ = c.alice.send(c.receiver(i), c.alice.path(pathType, c.session(i), 4000, c.refreshMs)) // a loss shows in the counts
 }
 
 // sendResv adds the report that an ingress gateway needs, and all others ignore.
@@ -179,9 +188,14 @@ func (p *process) resident() (bytes int) {
 // cost is for each session.
 type cost struct{ setUp, memory, holding float64 }
 
-func measureScale(b *testing.B, role, file string, n int, hold bool) (result cost) {
+func newCrowd(b *testing.B, n int) *crowd {
 	c := &crowd{network: newNetwork(b, "bpf", "alice in bob"), paths: make([]atomic.Int32, n), resvs: make([]atomic.Int32, n), established: make(chan struct{}, n)}
 	c.alice, c.bob = c.rawHost("alice", "198.18.0.1"), c.rawHost("bob", "198.18.1.2")
+	return c
+}
+
+func measureScale(b *testing.B, role, file string, n int, hold bool) (result cost) {
+	c := newCrowd(b, n)
 	// Set-up is timed at the usual period, so that no refresh falls into it.
 	c.refreshMs = 30_000
 	if hold {
@@ -238,6 +252,38 @@ func BenchmarkSessions(b *testing.B) {
 			}
 			results.Add(c.name, fmt.Sprint(n), fmt.Sprintf("%.1f", 1e6*times[rounds/2]), fmt.Sprintf("%.2f", ratios[rounds/2]), memory, holding)
 		}
+	}
+	results.Write(os.Stdout)
+}
+
+// BenchmarkRouteChange gives the longest that an egress's report is late, with steady routes and while all its sessions move.
+func BenchmarkRouteChange(b *testing.B) {
+	const sessions, period = 100_000, 250 * time.Millisecond
+	results := table.New("routes", "latest report (ms): steady", "during the change", "sessions moved")
+	for name, rule := range map[string]string{"by destination": "", "with a policy rule": "rule add from 198.18.9.9 lookup 9"} {
+		c := newCrowd(b, sessions)
+		c.receivers, c.refreshMs = 48_000, 3_600_000
+		c.ip("bob", "route add local 198.19.0.0/16 dev lo\naddress add 198.18.1.3/24 dev to-in")
+		c.ip("alice", "route add 198.19.0.0/16 via 198.18.0.2")
+		c.ip("in", "route add 198.19.0.0/16 via 198.18.1.2\n%s", rule)
+		gateway := c.daemon("in", "gateway", "edge = ['to-bob']\ncore = ['to-alice']\ncontrol.refresh = '1h'")
+		stopped := c.setUp(b)
+		reports, moved := c.rawHost("alice", "198.18.0.1"), atomic.Int64{}
+		latest := func(watch time.Duration) (late time.Duration) {
+			for start, last := time.Now(), time.Now(); last.Sub(start) < watch; last = time.Now() {
+				_, err := reports.next()
+				must(b, err)
+				late = max(late, time.Since(last)-period)
+			}
+			return late
+		}
+		steady := latest(10 * time.Second)
+		go listen(c.rawHost("bob", "198.18.1.3"), pathType, func(int, []byte) { moved.Add(1) })
+		c.ip("in", "route replace 198.19.0.0/16 via 198.18.1.3")
+		during := latest(20 * time.Second)
+		results.Add(name, fmt.Sprint(steady.Milliseconds()), fmt.Sprint(during.Milliseconds()), fmt.Sprint(moved.Load()))
+		gateway.stop(syscall.SIGTERM)
+		stopped()
 	}
 	results.Write(os.Stdout)
 }
