@@ -47,15 +47,16 @@ type daemon struct {
 	pathName string
 
 	// A daemon that speaks RSVP has these, and either a gateway or a router.
-	conn    *transport.Conn
-	driver  *transport.Driver
-	policy  *policy.Gate
-	budget  trust.Budget
-	refused map[trust.Reason]uint64
-	gateway *lcg.Gateway
-	marks   chan datapath.Mark
-	gauges  chan lcg.GaugePacket
-	router  *intserv.Router
+	signalled []net.Interface
+	conn      *transport.Conn
+	driver    *transport.Driver
+	policy    *policy.Gate
+	budget    trust.Budget
+	refused   map[trust.Reason]uint64
+	gateway   *lcg.Gateway
+	marks     chan datapath.Mark
+	gauges    chan lcg.GaugePacket
+	router    *intserv.Router
 }
 
 // link is an interface with a rate limit.

@@ -3,18 +3,25 @@ package daemon
 import (
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/daemon/config"
+	"github.com/loadgate/loadgate/internal/daemon/doctor"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/divert"
+	"github.com/loadgate/loadgate/internal/datapath/divert/ipfw"
 )
 
 func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, config.Datapath, error) {
 	if err := setting.OneOf("datapath", choice, config.Auto, config.Divert); err != nil {
 		return nil, choice, err
 	}
-	socket, err := divert.Bind()
+	for _, link := range plan.Links {
+		if port, found := doctor.Port(link.Interface); found {
+			return nil, choice, setting.Errorf("link."+link.Interface.Name, "%v", port)
+		}
+	}
+	kernel, err := divert.Bind()
 	if err != nil {
 		return nil, choice, err
 	}
-	path, err := divert.Open(plan, socket, divert.IPFW)
+	path, err := divert.Open(plan, kernel, ipfw.Run)
 	return path, config.Divert, err
 }

@@ -163,6 +163,7 @@ func (d *daemon) openDatapath(links config.Links, plan datapath.Plan) error {
 
 func (d *daemon) openRSVP(c config.RSVP, facingHosts, core []net.Interface, trusted []int) (err error) {
 	all := slices.Concat(facingHosts, core)
+	d.signalled = all
 	options := transport.Options{
 		Transit: true, Served: all, Core: indexes(core), Trusted: slices.Concat(trusted, indexes(core)), UDPHosts: c.UDPHosts, MaxRate: c.MaxMessageRate,
 		Dropped: func(reason string, source netip.Addr, iface int) { d.logDrop(reason, source, iface) },

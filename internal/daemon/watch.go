@@ -38,6 +38,7 @@ func (d *daemon) watch(ctx context.Context, reloads <-chan os.Signal, reload fun
 			case whole && d.queues != nil:
 				d.repair()
 			}
+			d.checkForwarding()
 			d.audit()
 			now := d.status(control.Request{Peers: true})
 			d.logChanges(last, now)
@@ -74,6 +75,15 @@ func (d *daemon) repair() {
 	}
 	if err != nil {
 		d.log.Error("flows are not protected, since a part cannot be put back", "cause", err)
+	}
+}
+
+func (d *daemon) checkForwarding() {
+	if d.driver == nil {
+		return
+	}
+	if off, found := doctor.Forwarding(d.signalled); found {
+		d.log.Error(off.Problem, "fix", off.Cure)
 	}
 }
 

@@ -71,9 +71,15 @@ func NewForwarder(plan Plan, rng *rand.Rand) *Forwarder {
 // Judge treats an IP packet on its way between two interfaces, and may rewrite
 // it in place.
 func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
+	verdict, _ := f.Schedule(now, data, in, out)
+	return verdict
+}
+
+// Schedule is Judge for a data path that keeps the queues itself. The packet is to leave at the time returned.
+func (f *Forwarder) Schedule(now time.Duration, data []byte, in, out int) (verdict Verdict, leaves time.Duration) {
 	h, ok := iphdr.Parse(data)
 	if !ok {
-		return Dropped
+		return Dropped, now
 	}
 	f.settle(now)
 	size := units.Size(len(data))
@@ -85,12 +91,12 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 	}
 	// Netfilter shows the outer packet of a tunnel as having come in by that tunnel.
 	if slices.Contains(f.core, in) && !f.own[h.Src.Addr()] && !f.leave(now, &h, &p, part) {
-		return Dropped
+		return Dropped, now
 	}
 	if slices.Contains(f.core, out) && !f.enter(now, &h, &p, part, in == Local) {
-		return Dropped
+		return Dropped, now
 	}
-	verdict := Unchanged
+	leaves = now
 	switch i, controlled := slices.Index(f.shaped, out), f.controls(p.DSCP); {
 	case i < 0:
 	case in == Local && h.TTL == 255:
@@ -100,16 +106,16 @@ func (f *Forwarder) Judge(now time.Duration, data []byte, in, out int) Verdict {
 		if controlled && p.ECN.Capable() && gauge.Is(&h) && f.queues[i].Fill(now, gauge.PayloadOf(&h), f.places[i]) {
 			verdict = Filled
 		}
-		_, p.ECN, ok = f.queues[i].Offer(now, size, p.ECN, controlled)
+		leaves, p.ECN, ok = f.queues[i].Offer(now, size, p.ECN, controlled)
 		if !ok {
-			return Dropped
+			return Dropped, now
 		}
 	}
 	if p.ECN != h.ECN || p.DSCP != h.DSCP {
 		iphdr.SetClass(data, p.DSCP, p.ECN)
 		verdict = max(verdict, Rewritten)
 	}
-	return verdict
+	return verdict, leaves
 }
 
 func (f *Forwarder) controls(dscp uint8) bool { return f.dscp == nil || *f.dscp == dscp }

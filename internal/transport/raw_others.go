@@ -17,3 +17,4 @@ func openRaw(bool) (*rawSockets, error) {
 
 func (*rawSockets) write([]byte, netip.Addr, exit, bool) {}
 func (*rawSockets) flush() (lost uint64)                 { return 0 }
+func (*rawSockets) closeSenders()                        {}

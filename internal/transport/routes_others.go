@@ -3,7 +3,6 @@
 package transport
 
 import (
-	"net"
 	"net/netip"
 	"os"
 	"sync"
@@ -37,14 +36,8 @@ func (t *routeTable) interrupt() error {
 }
 
 func (*routeTable) lookUp(dst netip.Addr) (engine.Route, bool) {
-	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(dst, RouterPort))) // this sends nothing
-	if err != nil {
-		return engine.Route{}, false
-	}
-	defer conn.Close()
-	local, _ := conn.LocalAddr().(*net.UDPAddr)
-	source := addrOf(local.IP)
-	return engine.Route{Source: source, Local: source == dst}, true
+	source := sourceTowards(dst)
+	return engine.Route{Source: source, Local: source == dst}, source.IsValid()
 }
 
 func (*routeTable) hasRules() bool                         { return false }

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 
+	"github.com/loadgate/loadgate/internal/base/sockets"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"
@@ -71,7 +72,7 @@ func listenUDP(network string, host bool) (*udpSocket, error) {
 	} else {
 		_ = ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagInterface, true)
 	}
-	_, _ = conn.SetReadBuffer(socketBuffer), conn.SetWriteBuffer(socketBuffer)
+	sockets.GrowBuffers(conn, socketBuffer)
 	return &udpSocket{UDPConn: conn, buffer: make([]byte, 1<<16), control: make([]byte, 128)}, nil
 }
 
@@ -134,16 +135,10 @@ func (u *udpSockets) write(message []byte, from netip.Addr, to netip.AddrPort) e
 	if socket == nil {
 		return errors.ErrUnsupported
 	}
-	var control []byte // it stays empty where the system cannot choose the source
-	switch {
-	case !from.IsValid():
+	if !from.IsValid() {
 		return sendNow(socket.UDPConn, message, to)
-	case from.Is4():
-		control = (&ipv4.ControlMessage{Src: from.AsSlice()}).Marshal()
-	default:
-		control = (&ipv6.ControlMessage{Src: from.AsSlice()}).Marshal()
 	}
-	_, _, err := socket.WriteMsgUDPAddrPort(message, control, to)
+	_, _, err := socket.WriteMsgUDPAddrPort(message, sockets.From(from), to)
 	return err
 }
 

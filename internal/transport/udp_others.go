@@ -13,4 +13,17 @@ func sendNow(conn *net.UDPConn, message []byte, to netip.AddrPort) error {
 	return err
 }
 
-func (*rawSockets) closeSenders() {}
+// sourceTowards returns the address that a socket would send from, if there is a route. An own address is its own source.
+func sourceTowards(dst netip.Addr) netip.Addr {
+	if own, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(dst, 0))); err == nil {
+		_ = own.Close()
+		return dst
+	}
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.AddrPortFrom(dst, RouterPort))) // this sends nothing
+	if err != nil {
+		return netip.Addr{}
+	}
+	defer conn.Close()
+	local, _ := conn.LocalAddr().(*net.UDPAddr)
+	return addrOf(local.IP)
+}

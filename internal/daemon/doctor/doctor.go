@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/loadgate/loadgate/internal/daemon/config"
+	"github.com/loadgate/loadgate/internal/gauge"
 )
 
 // Finding is something that is wrong, or may be.
@@ -71,7 +72,7 @@ func (e *examination) find(names ...string) (found []net.Interface) {
 	for _, name := range names {
 		iface, err := net.InterfaceByName(name)
 		if err != nil {
-			e.fault(fmt.Sprintf("this machine has no interface %q", name), `use a name that "ip link" shows`)
+			e.fault(fmt.Sprintf("this machine has no interface %q", name), `use a name that "ip link" or ifconfig shows`)
 			continue
 		}
 		found = append(found, *iface)
@@ -95,7 +96,7 @@ func (e *examination) checkStates() {
 	for _, iface := range e.all {
 		switch {
 		case iface.Flags&net.FlagUp == 0:
-			e.fault(iface.Name+" is down", "ip link set "+iface.Name+" up")
+			e.fault(iface.Name+" is down", "ip link set "+iface.Name+" up, or on FreeBSD ifconfig "+iface.Name+" up")
 		case iface.Flags&net.FlagRunning == 0:
 			e.fault(iface.Name+" has no carrier", "check its cable, and the other end")
 		}
@@ -118,4 +119,13 @@ func (e *examination) checkUnlisted() {
 			e.doubt(iface.Name+" is neither edge nor core, so hosts behind it cannot reserve", `if they should, list it under "edge"`)
 		}
 	}
+}
+
+const swappedCure = "add routes to the other gateways' hosts, or check that edge and core are not swapped"
+
+var rsvpCure = fmt.Sprintf("accept IP protocol 46, and UDP to the ports 1698 and %d", gauge.Port)
+
+// natFinding is certain of a rule that names one of the file's interfaces.
+func natFinding(rule string, certain bool) Finding {
+	return Finding{certain, rule + " does NAT, and a flow whose addresses change between the gateways cannot be protected", "leave RSVP and the reserved flows out of that rule"}
 }

@@ -129,7 +129,7 @@ func (e *examination) checkFirewall() {
 				slices.ContainsFunc(other.rules, func(r rule) bool { return r.isForRSVP() && r.does() == "accept" })
 		}
 		if c.Policy != nil && *c.Policy == nftables.ChainPolicyDrop && (e.signals() || *c.Hooknum == *nftables.ChainHookForward) && !slices.ContainsFunc(chains, acceptsRSVP) {
-			e.doubt(fmt.Sprintf("%v drops by default, and no rule of it names RSVP", c), fmt.Sprintf("accept IP protocol 46, and UDP to the ports 1698 and %d", gauge.Port))
+			e.doubt(fmt.Sprintf("%v drops by default, and no rule of it names RSVP", c), rsvpCure)
 		}
 	}
 }
@@ -140,7 +140,7 @@ func (e *examination) checkRule(c chain, r rule) {
 	}
 	switch does := r.does(); {
 	case does == "nat":
-		e.findings = append(e.findings, Finding{r.outgoing() != "", fmt.Sprintf("%v does NAT, and a flow whose addresses change between the gateways cannot be protected", c), "leave RSVP and the reserved flows out of that rule"})
+		e.findings = append(e.findings, natFinding(c.String(), r.outgoing() != ""))
 	case does == "drop" && r.isForRSVP():
 		e.fault(fmt.Sprintf("%v drops RSVP", c), "accept IP protocol 46")
 	case does == "drop" && r.isForGauges():

@@ -24,7 +24,7 @@ func (e *examination) checkRoutes() {
 				slices.ContainsFunc(a.Multipath, func(hop rtnetlink.NextHop) bool { return int(hop.Hop.IfIndex) == core.Index })
 		}
 		if err == nil && !slices.ContainsFunc(routes, leadsOn) {
-			e.doubt("no route leads to a next hop on the core interface "+core.Name, "add routes to the other gateways' hosts, or check that edge and core are not swapped")
+			e.doubt("no route leads to a next hop on the core interface "+core.Name, swappedCure)
 		}
 	}
 	if e.signals() {

@@ -1,4 +1,4 @@
-//go:build !linux
+//go:build !linux && !freebsd
 
 package doctor
 
@@ -8,6 +8,9 @@ import (
 	"net"
 	"runtime"
 )
+
+// Forwarding cannot tell here.
+func Forwarding([]net.Interface) (off Finding, found bool) { return off, false }
 
 // Port finds none here.
 func Port(net.Interface) (port Finding, found bool) { return port, false }
@@ -19,7 +22,7 @@ func (e *examination) checkSystem() {
 // Leftovers finds none here.
 func Leftovers() []string { return nil }
 
-// Clean is for Linux.
+// Clean has nothing to do here, where no daemon runs.
 func Clean() ([]string, error) {
-	return nil, fmt.Errorf("clean on %s: %w; on FreeBSD, use \"ipfw delete set 29\"", runtime.GOOS, errors.ErrUnsupported)
+	return nil, fmt.Errorf("clean on %s: %w", runtime.GOOS, errors.ErrUnsupported)
 }

@@ -1,48 +1,34 @@
 package divert
 
 import (
-	"bytes"
 	"fmt"
 	"net"
-	"os/exec"
 	"slices"
-	"strings"
 
 	"github.com/loadgate/loadgate/internal/datapath"
-	"github.com/loadgate/loadgate/units"
+	"github.com/loadgate/loadgate/internal/datapath/divert/ipfw"
 )
 
-// What loadgate takes for itself in ipfw. The rules come before the usual ones, from 100 on.
 const (
-	port                  = 8646
-	ruleSet               = 29
-	firstRule, lastDivert = 10, 98
-	pipeRule              = 99
-	firstPipe             = 4600
-	deleteRules           = "delete set 29"
+	// Nobody listens on the second port.
+	port, nowhere = 8646, 8647
+	firstWay      = ipfw.FirstRule + 1
+	maxWays       = ipfw.LastRule - ipfw.FirstRule
 )
 
-// Firewall carries out one command of ipfw(8).
-type Firewall func(command string) error
-
-// IPFW is the real one. Interface names hold no spaces, so the words are those meant.
-func IPFW(command string) error {
-	if output, err := exec.Command("/sbin/ipfw", strings.Fields(command)...).CombinedOutput(); err != nil {
-		return fmt.Errorf("ipfw %s: %w: %s", command, err, bytes.TrimSpace(output))
-	}
-	return nil
-}
-
-// way is a rule. A divert socket does not tell which interface a packet leaves by,
-// but does tell the rule, so each pair of interfaces that matters has its own.
+// way is the rules of one number. A divert socket does not tell which interface a packet
+// leaves by, but does tell that number, so each pair of interfaces that matters has its own.
 type way struct {
 	in, out int
-	match   string
+	// passing matches the packets that have come in, and own those of this machine.
+	passing []string
+	own     string
 }
 
 // other stands for any interface that the plan does not name.
 const other = -1
 
+// waysOf leaves out a machine's own traffic, but for a gateway's UDP and RSVP. TCP would lose its offloads.
 func waysOf(plan datapath.Plan) (ways []way) {
 	outs := slices.Clone(plan.Core)
 	for _, link := range plan.Links {
@@ -51,32 +37,51 @@ func waysOf(plan datapath.Plan) (ways []way) {
 		}
 	}
 	// The first rule that matches takes the packet.
-	for _, out := range outs {
-		for _, in := range plan.Core {
-			ways = append(ways, way{in.Index, out.Index, "from any to any out recv " + in.Name + " xmit " + out.Name})
+	fromCore := func(out int, match string) {
+		if len(plan.Core) == 0 {
+			return
 		}
-		ways = append(ways, way{datapath.Local, out.Index, "from me to any out xmit " + out.Name}, way{other, out.Index, "from any to any out xmit " + out.Name})
+		w := way{in: plan.Core[0].Index, out: out}
+		for _, in := range plan.Core {
+			w.passing = append(w.passing, match+" recv "+in.Name)
+		}
+		ways = append(ways, w)
 	}
-	for _, in := range plan.Core {
-		ways = append(ways, way{in.Index, other, "from any to any out recv " + in.Name})
+	for _, out := range outs {
+		fromCore(out.Index, "ip from any to any out xmit "+out.Name)
+		w := way{in: other, out: out.Index, passing: []string{"ip from any to any out recv * xmit " + out.Name}}
+		if len(plan.Core) > 0 {
+			w.own = "ip from any to any out { proto 17 or proto 46 } xmit " + out.Name
+		}
+		ways = append(ways, w)
 	}
+	fromCore(other, "ip from any to any out")
+	fromCore(datapath.Local, "udp from any to me in")
 	return ways
 }
 
-func commands(plan datapath.Plan, ways []way) (all []string) {
-	for i, link := range plan.Links {
-		all = append(all, configurePipe(i, link),
-			fmt.Sprintf("add %d set %d pipe %d ip from any to any out xmit %s", pipeRule, ruleSet, firstPipe+i, link.Interface.Name))
+func rulesOf(plan datapath.Plan, ways []way) (rules []string) {
+	add := func(number int, format string, args ...any) {
+		rules = append(rules, fmt.Sprint(number, " ", fmt.Sprintf(format, args...)))
+	}
+	// These could not be put back, or keep the link itself alive.
+	for _, match := range []string{
+		"ip from any to any layer2", "ip4 from any to 224.0.0.0/3", "ip6 from any to ff00::/8,fe80::/10", "ip6 from fe80::/10 to any",
+	} {
+		add(ipfw.FirstRule, "skipto %d %s", ipfw.LastRule+1, match)
+	}
+	if len(plan.Core) > 0 { // the kernel ignores IPv6's Router Alert
+		add(ipfw.FirstRule, "fwd ::1 ip6 from any to not me6 in proto 46 ext6hdr hopopt")
 	}
 	for i, w := range ways {
-		all = append(all, fmt.Sprintf("add %d set %d divert %d ip %s", firstRule+i, ruleSet, port, w.match))
+		// Unlike divert, tee leaves fragments as they are. Unlike deny, a divert to nowhere makes no kernel send ICMP.
+		for _, match := range w.passing {
+			add(firstWay+i, "tee %d %s", port, match)
+			add(firstWay+i, "divert %d %s", nowhere, match)
+		}
+		if w.own != "" {
+			add(firstWay+i, "divert %d %s", port, w.own)
+		}
 	}
-	return all
-}
-
-// configurePipe sets a queue that is only a backstop, within dummynet's default
-// limit: the data path enforces the buffer, and counts those drops.
-func configurePipe(i int, link datapath.Link) string {
-	queue := min(2*link.Buffer+16*units.KB, 1<<20)
-	return fmt.Sprintf("pipe %d config bw %dKbit/s queue %dKBytes", firstPipe+i, link.Rate/units.Kbit, queue>>10)
+	return rules
 }

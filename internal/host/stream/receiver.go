@@ -7,10 +7,8 @@ import (
 	"net/netip"
 	"time"
 
-	"golang.org/x/net/ipv4"
-	"golang.org/x/net/ipv6"
-
 	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/base/sockets"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -74,10 +72,8 @@ func (r *Receiver) ReadDatagram() (Datagram, error) {
 // Answer sends a payload back, from the address that d was sent to.
 func (r *Receiver) Answer(d Datagram, payload []byte) error {
 	var control []byte
-	if d.to.Is4() {
-		control = (&ipv4.ControlMessage{Src: d.to.AsSlice()}).Marshal()
-	} else if d.to.IsValid() {
-		control = (&ipv6.ControlMessage{Src: d.to.AsSlice()}).Marshal()
+	if d.to.IsValid() {
+		control = sockets.From(d.to)
 	}
 	_, _, err := r.conn.WriteMsgUDPAddrPort(payload, control, d.Src)
 	return err

@@ -60,6 +60,9 @@ func Run(ctx context.Context, s *scenario.Scenario, inventory string, options ne
 	if err == nil {
 		s, err = place(s, inventory, hosts)
 	}
+	if err == nil {
+		err = checkSystems(s, inventory, hosts)
+	}
 	if err != nil {
 		return nil, err
 	}

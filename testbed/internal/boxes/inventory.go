@@ -13,6 +13,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/testbed/internal/netns"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
@@ -97,24 +99,42 @@ func place(s *scenario.Scenario, file string, hosts map[string]host) (*scenario.
 	return s, nil
 }
 
-// box reaches a host the way that Ansible would, with a key and without a prompt.
-func (h host) box(name string) netns.Box {
-	dir := path.Join(cmp.Or(h.Dir, defaultDir), name)
-	ssh := append(strings.Fields(h.SSHArgs), "-T", "-o", "BatchMode=yes", "-o", "ConnectTimeout=10", "-o", "ServerAliveInterval=5")
+// ssh reaches a host the way that Ansible would, with a key and without a prompt.
+func (h host) ssh(name string, command ...string) *exec.Cmd {
+	args := append(strings.Fields(h.SSHArgs), "-T", "-o", "BatchMode=yes", "-o", "ConnectTimeout=10", "-o", "ServerAliveInterval=5")
 	for _, option := range [][2]string{{"-p", h.Port.String()}, {"-l", h.User}, {"-i", h.Key}} {
 		if option[1] != "" {
-			ssh = append(ssh, option[:]...)
+			args = append(args, option[:]...)
 		}
 	}
+	args = append(args, "--", cmp.Or(h.Address, name))
+	for _, word := range command { // the box's shell reads them
+		args = append(args, "'"+strings.ReplaceAll(word, "'", `'\''`)+"'")
+	}
+	return exec.Command("ssh", args...)
+}
+
+func (h host) box(name string) netns.Box {
+	dir := path.Join(cmp.Or(h.Dir, defaultDir), name)
 	command := []string{path.Join(dir, "loadgate")}
 	if slices.Contains([]string{"true", "yes", "1"}, strings.ToLower(strings.Trim(string(h.Become), `"`))) {
 		command = slices.Insert(command, 0, "sudo", "-n")
 	}
-	return netns.Box{Dir: path.Join(dir, runDir), Shell: func(args ...string) *exec.Cmd {
-		words := slices.Concat(command, args)
-		for i, word := range words { // the box's shell reads them
-			words[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
-		}
-		return exec.Command("ssh", slices.Concat(ssh, []string{"--", cmp.Or(h.Address, name)}, words)...)
-	}}
+	return netns.Box{Dir: path.Join(dir, runDir), Shell: func(args ...string) *exec.Cmd { return h.ssh(name, slices.Concat(command, args)...) }}
+}
+
+// checkSystems refuses a box that does not run Linux. It leaves it to Ansible to tell of one that cannot be reached.
+func checkSystems(s *scenario.Scenario, file string, hosts map[string]host) error {
+	var asking errgroup.Group
+	for _, node := range s.Network.Nodes {
+		asking.Go(func() error {
+			answer, _ := hosts[node.Name].ssh(node.Name, "uname", "-s").Output()
+			if words := strings.Fields(string(answer)); len(words) > 0 && words[len(words)-1] != "Linux" {
+				return &setting.Error{File: file, Key: node.Name, Problem: fmt.Sprintf(
+					"runs %s, and the boxes engine needs Linux; deploy the daemons with \"loadgate lab export\", and drive them with send and receive", words[len(words)-1])}
+			}
+			return nil
+		})
+	}
+	return asking.Wait()
 }

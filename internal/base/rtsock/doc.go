@@ -1,0 +1,2 @@
+// Package rtsock asks FreeBSD's routing table, by the socket of route(4).
+package rtsock
