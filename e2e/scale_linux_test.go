@@ -268,7 +268,7 @@ func BenchmarkRouteChange(b *testing.B) {
 		c.ip("in", "route add 198.19.0.0/16 via 198.18.1.2\n%s", rule)
 		gateway := c.daemon("in", "gateway", "edge = ['to-bob']\ncore = ['to-alice']\ncontrol.refresh = '1h'")
 		stopped := c.setUp(b)
-		reports, moved := c.rawHost("alice", "198.18.0.1"), atomic.Int64{}
+		reports, seen, moved := c.rawHost("alice", "198.18.0.1"), make([]atomic.Bool, sessions), atomic.Int64{}
 		latest := func(watch time.Duration) (late time.Duration) {
 			for start, last := time.Now(), time.Now(); last.Sub(start) < watch; last = time.Now() {
 				_, err := reports.next()
@@ -278,9 +278,13 @@ func BenchmarkRouteChange(b *testing.B) {
 			return late
 		}
 		steady := latest(10 * time.Second)
-		go listen(c.rawHost("bob", "198.18.1.3"), pathType, func(int, []byte) { moved.Add(1) })
+		go listen(c.rawHost("bob", "198.18.1.3"), pathType, func(i int, _ []byte) {
+			if seen[i].CompareAndSwap(false, true) {
+				moved.Add(1)
+			}
+		})
 		c.ip("in", "route replace 198.19.0.0/16 via 198.18.1.3")
-		during := latest(20 * time.Second)
+		during := latest(30 * time.Second)
 		results.Add(name, fmt.Sprint(steady.Milliseconds()), fmt.Sprint(during.Milliseconds()), fmt.Sprint(moved.Load()))
 		gateway.stop(syscall.SIGTERM)
 		stopped()

@@ -83,7 +83,9 @@ func wellFormed(f rsvp.Flow) bool {
 }
 
 func (e *Engine) refreshPath(now time.Duration, p *path) {
-	e.checkRoute(now, p)
+	if !p.retransmitting() {
+		e.checkRoute(now, p)
+	}
 	// Beyond other routers the next hop can change unseen, and only a whole Path finds the new one.
 	if next := p.way.next; next == nil || !next.adjacent || !e.summarise(now, &p.outgoing, next) {
 		e.sendPath(now, p)

@@ -28,6 +28,8 @@ type outgoing struct {
 	acked   bool
 }
 
+func (o *outgoing) retransmitting() bool { return o.tries > 0 && o.tries < maxTries }
+
 type resender interface {
 	resend(e *Engine, now time.Duration)
 }
@@ -160,7 +162,7 @@ func (e *Engine) identify(now time.Duration, o *outgoing, n *neighbour) []rsvp.O
 		}
 		objects, eager = append(objects, rsvp.MessageID{ID: rsvp.ID{Epoch: e.lastID.Epoch, Number: o.number}, AckDesired: !o.acked}), true
 	}
-	if o.tries > 0 && o.tries < maxTries {
+	if o.retransmitting() {
 		e.counters.Retransmitted++
 	}
 	if retry := firstRetry << o.tries; eager && o.tries < maxTries-1 && retry < e.config.Refresh {

@@ -6,7 +6,7 @@ const (
 	// repairWait lets routing settle (RFC 2205 §3.6).
 	repairWait = 2 * time.Second
 	// A repair goes in steps, between which other messages get their turn.
-	checksAtOnce = 250
+	checksAtOnce = 100
 	repairPause  = time.Millisecond
 )
 

@@ -43,7 +43,7 @@ func Daemon(file config.File) []Finding {
 		switch {
 		case p.Stale:
 			e.fault(fmt.Sprintf("no reports come from %v, so it gets no new flows", p.Addr),
-				`run a gateway there that has this side as "core" and the same enterprise, and let IP protocol 46 through with its ECN bits`)
+				`run a gateway there that has this side as "core" and the same enterprise and dscp, and let IP protocol 46 through with its ECN bits`)
 		case p.GaugesUnanswered:
 			e.fault(fmt.Sprintf("no gauge comes back from %v, so requests are not judged by their size", p.Addr), GaugeCure)
 		case p.Room == nil && p.Reservations > 0 && gateway != nil && gateway.Control.PathLoad == lcg.Gauge && gateway.Control.Admission == lcg.ByLoad:
