@@ -63,7 +63,7 @@ func (g *Gateway) admit(now time.Duration, r engine.Request) error {
 			return err
 		}
 	}
-	if err := g.datapath.Police(now, r.Want.Flows, p.addr, specOf(r.Want.Bucket)); err != nil {
+	if err := g.datapath.Police(now, r.Want.Flows, p.addr, g.policedBy(r.Want)); err != nil {
 		return err
 	}
 	if had != nil {
@@ -186,6 +186,12 @@ func (g ingress) Release(now time.Duration, r engine.Reservation) {
 	g.unbook(now, b)
 }
 
-func specOf(b rsvp.TokenBucket) atbr.Spec {
+// policedBy takes packets as large as the sender has announced. A receiver asks for less where the
+// path's MTU is smaller, and they then go on as fragments, which are protected.
+func (g *Gateway) policedBy(r engine.Reservation) atbr.Spec {
+	b := r.Bucket
+	for i := 0; i < len(r.Flows) && b.MaxPacket > 0; i++ {
+		b.MaxPacket = max(b.MaxPacket, g.engine.TspecOf(r.Flows[i]).MaxPacket)
+	}
 	return atbr.Spec{Rate: b.Rate(), Depth: b.Depth(), MinUnit: units.Size(b.MinUnit), MaxPacket: units.Size(b.MaxPacket)}
 }

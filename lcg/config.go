@@ -69,6 +69,11 @@ type Config struct {
 	Refresh    time.Duration `toml:"refresh"`
 	// RefreshReduction is RFC 2961, with the neighbours that offer it.
 	RefreshReduction bool `toml:"refresh_reduction"`
+
+	// A daemon's file has these at its top. Guaranteed is as in an engine.Config.
+	Guaranteed bool `toml:"-"`
+	// AnySourcePort lets a sender with port 0 stand for all the ports of its address.
+	AnySourcePort bool `toml:"-"`
 }
 
 // Admission is the figure that a gateway compares with its threshold.

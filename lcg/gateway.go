@@ -121,7 +121,7 @@ func New(config Config, site Site) (*Gateway, error) {
 	}
 	g.engine = engine.New(engine.Config{
 		Network: egress{g}, Admission: admission, Notify: g.follow, Rand: site.Rand, Links: links,
-		Refresh: config.Refresh, NoReduction: !config.RefreshReduction, MaxFlows: config.MaxFlows,
+		Refresh: config.Refresh, NoReduction: !config.RefreshReduction, MaxFlows: config.MaxFlows, Guaranteed: config.Guaranteed,
 	})
 	g.boundary = trust.New(trust.Config{
 		Rules: site.Rules, Network: egress{g}, State: g.engine, Core: site.Core, MaxFlows: config.MaxFlows, Refresh: config.Refresh,
@@ -206,6 +206,9 @@ func (g *Gateway) Counters() Counters {
 	c.RSVP, c.Entries, c.Unclaimed = g.engine.Counters(), g.datapath.Len(), len(g.takeover.Booked)
 	return c
 }
+
+// TspecOf returns what a flow's sender has announced, or zero.
+func (g *Gateway) TspecOf(flow rsvp.Flow) rsvp.TokenBucket { return g.engine.TspecOf(flow) }
 
 // Flows yields every flow that passes this gateway, in no particular order.
 func (g *Gateway) Flows() iter.Seq[engine.FlowState] { return g.engine.Flows() }

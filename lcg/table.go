@@ -62,6 +62,16 @@ func NewTable(config Config) *Table {
 	return &Table{config: config, peers: map[netip.Addr]*tablePeer{}, flows: map[rsvp.Flow]treatment{}}
 }
 
+// find returns the flow that a packet's belongs to.
+func (t *Table) find(flow rsvp.Flow) (rsvp.Flow, treatment) {
+	found, exact := t.flows[flow]
+	if exact || !t.config.AnySourcePort {
+		return flow, found
+	}
+	flow.Src = netip.AddrPortFrom(flow.Src.Addr(), 0)
+	return flow, t.flows[flow]
+}
+
 // Enter treats a packet on its way into the domain, and reports whether it may
 // go on. Only conforming packets of admitted flows do so as ECT of the controlled class.
 func (t *Table) Enter(now time.Duration, p *Packet) (forward bool) {
@@ -69,7 +79,7 @@ func (t *Table) Enter(now time.Duration, p *Packet) (forward bool) {
 	if !c.Classify && !c.Controls(p.DSCP) {
 		return true
 	}
-	treatment := t.flows[p.Flow]
+	_, treatment := t.find(p.Flow)
 	f := treatment.policer
 	// Clearing CE would hide congestion from the packet's sender (RFC 6660 §5.1).
 	if p.ECN == ecn.CE && (f != nil || !c.Classify) || treatment.blocked {
@@ -105,9 +115,9 @@ func (t *Table) Leave(now time.Duration, p *Packet) (marked bool) {
 	if !p.ECN.Capable() || !t.config.Controls(p.DSCP) {
 		return false
 	}
-	if from := t.flows[p.Flow].from; from != nil {
-		from.count(now, p.Size, p.ECN)
-		marked = p.ECN == ecn.CE
+	if flow, treatment := t.find(p.Flow); treatment.from != nil {
+		treatment.from.count(now, p.Size, p.ECN)
+		p.Flow, marked = flow, p.ECN == ecn.CE
 	}
 	p.ECN = ecn.NotECT
 	return marked

@@ -100,7 +100,7 @@ func (g *Gateway) Legacy() *Legacy {
 			l.Watched[f.Flow] = f.PrevHop
 		}
 		if r := f.Reservation; r != nil && g.isCore(r.Interface) {
-			b := &Booking{r.NextHop, specOf(r.Bucket)}
+			b := &Booking{r.NextHop, g.policedBy(*r)}
 			for _, flow := range r.Flows {
 				l.Booked[flow] = b
 			}

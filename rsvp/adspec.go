@@ -51,6 +51,18 @@ func (a Adspec) General(id uint8) (word uint32, ok bool) {
 	return 0, false
 }
 
+// Fit returns a bucket whose packets are no larger than the path's MTU, if that is known (RFC 2210 §2.3.2).
+func (a Adspec) Fit(t TokenBucket) TokenBucket {
+	for _, f := range a {
+		for _, p := range f.Parameters {
+			if f.Service != Guaranteed && p.ID == ParameterMTU && len(p.Words) == 1 && p.Words[0] > 0 {
+				t.MinUnit, t.MaxPacket = min(t.MinUnit, p.Words[0]), min(t.MaxPacket, p.Words[0])
+			}
+		}
+	}
+	return t
+}
+
 const breakBit = 0x80
 
 // Kind implements Object.

@@ -135,13 +135,18 @@ var faultTexts = map[Fault]string{
 	ErrOverQuota:          "more than these hosts may reserve",
 	ErrTerminated:         "terminated, because the path is overloaded",
 	ErrMulticast:          "multicast sessions are not supported",
-	ErrServiceUnsupported: "service unsupported",
+	ErrServiceUnsupported: `service unsupported; a gateway or a router takes guaranteed service with guaranteed = "controlled-load"`,
 	ErrBadFlowspec:        "bad flowspec",
 	ErrBadTspec:           "bad Tspec",
 	ErrBadAdspec:          "bad ADSPEC",
 	ErrUnseen:             "the ingress has seen no packet of the flow; they may have other ports, or be translated by NAT, or routed another way",
 	ErrExcess:             "most of the flow's packets are not protected; they are faster or larger than it has booked",
 	ErrUncounted:          "the egress counts few of the flow's packets; the core may drop or translate them, or clear their ECN bits",
+}
+
+// Informational reports whether the fault is only news, and has changed no state (RFC 2205 Appendix B, u = 1).
+func (f Fault) Informational() bool {
+	return f.Code == CodeNotify || (f.Code == CodeAdmission || f.Code == CodePreempted) && f.Value&0x1000 != 0
 }
 
 func (f Fault) Error() string {

@@ -124,6 +124,25 @@ func parseFlowspec(b []byte) (f Flowspec, ok bool) {
 	return f, true
 }
 
+// Flowspec reads a FLOWSPEC or a SENDER_TSPEC that has parameters beside the usual ones, such as
+// the hint of RFC 3006. Those are left out. A SENDER_TSPEC has the General service.
+func (o Opaque) Flowspec() (f Flowspec, ok bool) {
+	services, ok := parseAdspec(o.Body) // which has the same framing
+	if !ok || len(services) != 1 || o.Kind() != f.Kind() && o.Kind() != (SenderTspec{}).Kind() {
+		return f, false
+	}
+	n := flowspecWords(services[0].Service)
+	usual := appendWords(nil, n+1, uint32(services[0].Service)<<24|n)
+	for _, header := range []uint32{tokenBucketHeader, rspecHeader} {
+		for _, p := range services[0].Parameters {
+			if p.ID == uint8(header>>24) && len(p.Words) == int(uint16(header)) {
+				usual = appendWords(appendWords(usual, header), p.Words...)
+			}
+		}
+	}
+	return parseFlowspec(usual)
+}
+
 func appendWords(b []byte, words ...uint32) []byte {
 	for _, w := range words {
 		b = be.AppendUint32(b, w)

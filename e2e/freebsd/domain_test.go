@@ -170,3 +170,15 @@ func TestDropsAtAFullSocketAreCounted(t *testing.T) {
 	})
 	node.expect("the data path has not kept up")
 }
+
+func TestProxies(t *testing.T) {
+	d := newJails(t)
+	d.daemon("in", "gateway", "edge = ['west']\ncore = ['east']\nproxy.video = {ports = 5004, reserve = '250kbit', burst = '16kB', refused = 'drop'}")
+	d.daemon("core", "node", narrowLink)
+	d.daemon("out", "gateway", "edge = ['east']\ncore = ['west']\nreceiver_proxy = ['198.18.3.0/24', '2001:db8:3::/64']")
+	d.receive("bob", "--no-reserve")
+	d.send("alice", bob4, "200kbit", "--no-reserve")
+	d.await("in", "reports of the flow", counted(150_000))
+	d.send("alice", bob6, "200kbit", "--no-reserve")
+	d.daemons["in"].expect(`flow is not reserved.*2001:db8:3::2.*bandwidth unavailable`)
+}

@@ -23,6 +23,7 @@ import (
 	"github.com/loadgate/loadgate/internal/daemon/policy"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/intserv"
+	"github.com/loadgate/loadgate/internal/proxy"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/lcg"
@@ -56,6 +57,8 @@ type daemon struct {
 	gateway   *lcg.Gateway
 	marks     chan datapath.Mark
 	gauges    chan lcg.GaugePacket
+	proxy     *proxy.Proxy // if the file asks for one
+	taps      []tap
 	router    *intserv.Router
 }
 
@@ -160,8 +163,12 @@ func (d *daemon) close() (err error) {
 	for _, closer := range slices.Backward(d.closers) {
 		err = errors.Join(err, closer.Close())
 	}
+	// Serving has closed these, unless the start failed.
+	for _, t := range d.taps {
+		_ = t.Close()
+	}
 	if d.scrapes != nil {
-		_ = d.scrapes.Close() // serving it has, unless the start failed
+		_ = d.scrapes.Close()
 	}
 	if d.listener != nil {
 		d.listener.Close()
@@ -181,6 +188,9 @@ func (d *daemon) serve(ctx context.Context, reloads <-chan os.Signal, reload fun
 	}
 	if d.gateway != nil {
 		group.Go(func() error { d.relayNews(ctx); return nil })
+	}
+	for _, t := range d.taps {
+		group.Go(func() error { return d.relaySightings(ctx, t) })
 	}
 	if d.common.Metrics != "" {
 		group.Go(func() error { return d.serveMetrics(ctx) })

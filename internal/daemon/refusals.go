@@ -9,6 +9,7 @@ import (
 	"github.com/loadgate/loadgate/internal/daemon/doctor"
 	"github.com/loadgate/loadgate/internal/daemon/policy"
 	"github.com/loadgate/loadgate/internal/trust"
+	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
 
@@ -19,7 +20,13 @@ func (d *daemon) rules(c config.RSVP, served []net.Interface) trust.Rules {
 		d.refused[reason] = 0
 	}
 	trusted := slices.DeleteFunc(slices.Clone(served), func(iface net.Interface) bool { return !slices.Contains(c.Trusted, iface.Name) })
-	return trust.Rules{Trusted: indexes(trusted), Budget: &d.budget, Allows: d.policy.Allows, Refused: d.noteRefusal}
+	allows := func(flow rsvp.Flow) bool {
+		if flow.Src.Port() == 0 && flow.Dst.Port() != 0 && !c.AnySourcePort {
+			d.log.Warn("a sender has port 0, so its reservation will match no packet", "flow", flow.String(), "fix", "set any_source_port = true")
+		}
+		return d.policy.Allows(flow)
+	}
+	return trust.Rules{Trusted: indexes(trusted), Budget: &d.budget, Allows: allows, Refused: d.noteRefusal}
 }
 
 // policyBefore puts the daemon's policy in front of a role's own admission.

@@ -21,6 +21,7 @@ import (
 	"github.com/loadgate/loadgate/internal/daemon/policy"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/intserv"
+	"github.com/loadgate/loadgate/internal/proxy"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp/engine"
@@ -70,8 +71,12 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 	if err := d.openDatapath(c.Links, datapath.Plan{Edge: edge, Core: core, Control: c.Control, Inherited: d.inherited, DSCP: c.Control.DSCP, Marks: d.marks, Gauges: d.gauges}); err != nil {
 		return err
 	}
+	network, err := d.openProxy(c.Config, proxy.Site{Core: indexes(core), Block: d.path.Gateway().Block, MaxFlows: c.Control.MaxFlows, Refresh: c.Control.Refresh}, edge)
+	if err != nil {
+		return err
+	}
 	site := lcg.Site{
-		Edge: indexes(edge), Core: indexes(core), Links: map[int]engine.Link{}, Network: d.conn, Datapath: d.path.Gateway(), Rand: newRand(),
+		Edge: indexes(edge), Core: indexes(core), Links: map[int]engine.Link{}, Network: network, Datapath: d.path.Gateway(), Rand: newRand(),
 		Rules: rules, Policy: d.policyBefore, SendGauge: d.conn.SendGauge,
 	}
 	for _, iface := range slices.Concat(edge, core) {
@@ -110,7 +115,7 @@ func (d *daemon) startRouter(c *config.Router) error {
 	}
 	d.pathName = string(c.Scheduler)
 	if len(d.links) > 0 {
-		queues, schedulers, err := openHTB(d.planned())
+		queues, schedulers, err := openHTB(d.planned(), c.AnySourcePort)
 		if err != nil {
 			return err
 		}
@@ -119,9 +124,13 @@ func (d *daemon) startRouter(c *config.Router) error {
 			links[l.Interface.Index].Scheduler = schedulers[i]
 		}
 	}
+	network, err := d.openProxy(c.Config, proxy.Site{Block: blockOnLinks(links), MaxFlows: c.MaxFlows, Refresh: c.Refresh}, all)
+	if err != nil {
+		return err
+	}
 	d.router = intserv.New(intserv.Config{
-		Network: d.conn, Rand: newRand(), Links: links, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
-		Rules: rules, Policy: d.policyBefore,
+		Network: network, Rand: newRand(), Links: links, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
+		Rules: rules, Policy: d.policyBefore, Guaranteed: c.Guaranteed == config.AsControlledLoad,
 	})
 	return d.drive(d.router, c.Policy)
 }
@@ -194,11 +203,14 @@ func (d *daemon) openRSVP(c config.RSVP, facingHosts, core []net.Interface, trus
 // gcPercent suits a heap that is nearly all sessions, which live long.
 const gcPercent = 20
 
-func (d *daemon) drive(machine transport.Machine, rules policy.Rules) (err error) {
+func (d *daemon) drive(machine proxy.Node, rules policy.Rules) (err error) {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(gcPercent)
 	}
 	d.policy.SetRules(rules)
+	if d.proxy != nil {
+		d.proxy.Node, machine = machine, d.proxy
+	}
 	d.driver, err = transport.NewDriver(d.conn, machine, 0)
 	return err
 }

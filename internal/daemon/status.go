@@ -39,6 +39,9 @@ func (d *daemon) status(r control.Request) control.Status {
 		} else {
 			s.Gateway = new(d.gateway.Counters())
 		}
+		if d.proxy != nil {
+			s.Proxies = d.proxy.Counters()
+		}
 		if r.Peers && d.gateway != nil {
 			s.Peers = d.peers(now)
 		}

@@ -12,7 +12,7 @@ import (
 	"github.com/loadgate/loadgate/lcg"
 )
 
-func openHTB([]datapath.Link) (datapath.Queues, []intserv.Scheduler, error) {
+func openHTB([]datapath.Link, bool) (datapath.Queues, []intserv.Scheduler, error) {
 	return nil, nil, fmt.Errorf("HTB on %s: %w; set scheduler = \"none\"", runtime.GOOS, errors.ErrUnsupported)
 }
 

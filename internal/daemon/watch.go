@@ -104,6 +104,9 @@ func (d *daemon) logChanges(before, now control.Status) {
 	if now.Gateway != nil && before.Gateway != nil && now.Gateway.GaveWay > before.Gateway.GaveWay {
 		d.log.Warn("a link was overloaded, so the newest flows have been ended", "flows", now.Gateway.GaveWay-before.Gateway.GaveWay)
 	}
+	if more := now.RSVP().Unsupported - before.RSVP().Unsupported; more > 0 {
+		d.log.Warn("requests for another service than controlled load have been refused", "requests", more, "fix", `for guaranteed service, set guaranteed = "controlled-load"`)
+	}
 	known := map[netip.Addr]control.Peer{}
 	for _, p := range before.Peers {
 		known[p.Addr] = p

@@ -138,7 +138,7 @@ func (f *Forwarder) leave(now time.Duration, h *iphdr.Header, p *lcg.Packet, par
 // enter treats a packet for the core, and reports whether it goes on.
 func (f *Forwarder) enter(now time.Duration, h *iphdr.Header, p *lcg.Packet, part *iphdr.Fragment, local bool) bool {
 	switch {
-	case !f.classify && !f.controls(p.DSCP), local && h.Protocol == iphdr.RSVP:
+	case !f.classify && !f.controls(p.DSCP), local && (h.Protocol == iphdr.RSVP || part != nil && part.Protocol == iphdr.RSVP):
 		return true
 	case gauge.Is(h): // links believe what it says, so no host may send one
 		return local

@@ -39,6 +39,7 @@ type Config struct {
 	Refresh     time.Duration
 	NoReduction bool
 	MaxFlows    int
+	Guaranteed  bool
 	// Rules set up the trust boundary.
 	Rules trust.Rules
 	// Policy, if set, is given the router's Admission, and returns the one to ask.
@@ -72,7 +73,7 @@ func New(c Config) *Router {
 	}
 	r.Engine = engine.New(engine.Config{
 		Network: c.Network, Rand: c.Rand, Admission: judge, Links: advertised,
-		Refresh: c.Refresh, NoReduction: c.NoReduction, MaxFlows: c.MaxFlows,
+		Refresh: c.Refresh, NoReduction: c.NoReduction, MaxFlows: c.MaxFlows, Guaranteed: c.Guaranteed,
 		Notify: func(now time.Duration, e engine.Event) { r.boundary.Follow(now, e) },
 	})
 	r.boundary = trust.New(trust.Config{Rules: c.Rules, Network: c.Network, State: r.Engine, MaxFlows: c.MaxFlows, Refresh: c.Refresh})

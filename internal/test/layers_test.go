@@ -21,7 +21,7 @@ var layers = [][]string{
 	{"aqm", "atbr", "dqm", "lcg", "pcn", "rsvp", "internal/gauge", "internal/intserv", "internal/trust"},
 	{"internal/datapath"},
 	{"internal/transport"},
-	{"internal/host", "internal/capture", "probe", "rsvp/client"},
+	{"internal/host", "internal/proxy", "internal/capture", "probe", "rsvp/client"},
 	{"internal/daemon"},
 	{"testbed"},
 	{"cli"},

@@ -3,8 +3,11 @@
 package transport
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"math"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
@@ -56,6 +59,7 @@ type Conn struct {
 	udp     *udpSockets // nil if there is no UDP
 	routes  *routeCache
 	screen
+	reassembler
 	out      []byte
 	counters Counters
 }
@@ -168,6 +172,7 @@ func (c *Conn) Send(now time.Duration, p engine.Packet) {
 	case p.Relayed || c.keyring.Empty():
 		c.out, err = p.Message.AppendBinary(c.out)
 	default:
+		c.remember(now, &p)
 		c.out, err = c.keyring.Append(c.out, time.Now(), c.routes.name(p.Interface), p.Message)
 	}
 	if p.Via.IsLoopback() {
@@ -175,16 +180,32 @@ func (c *Conn) Send(now time.Duration, p engine.Packet) {
 	}
 	// A router would hear its own packet to a program beside it.
 	if err == nil && c.raw != nil && !(c.options.Transit && p.Dst.IsLoopback()) {
-		var by exit
-		if alert && c.routes.byFlow(p.Dst) {
-			by = exit{p.Interface, p.Via}
-		}
-		c.raw.write(finishIPHeader(c.out), p.Dst, by, slices.Contains(c.options.Core, p.Interface))
+		c.sendRaw(&p, alert, start)
 	}
 	if err == nil && c.udp != nil && !p.Relayed {
 		err = c.sendUDP(now, &p, alert, c.out[start:])
 	}
 	if err != nil {
 		c.counters.Unsent++
+	}
+}
+
+// sendRaw sends the packet in c.out, whose headers have a size.
+func (c *Conn) sendRaw(p *engine.Packet, alert bool, headers int) {
+	var by exit
+	if alert && c.routes.byFlow(p.Dst) || p.Dst.IsLinkLocalUnicast() {
+		by = exit{p.Interface, p.Via}
+	}
+	toCore, largest := slices.Contains(c.options.Core, p.Interface), leastMTU6
+	if p.Dst.Is4() && len(c.out) > leastMTU4 {
+		route, _ := c.Route(p.Dst)
+		largest = max(min(c.routes.iface(p.Interface).MTU, cmp.Or(int(route.MTU), math.MaxUint16)), leastMTU4)
+	}
+	if len(c.out) <= largest || kernelFragments {
+		c.raw.write(finishIPHeader(c.out), p.Dst, by, toCore)
+		return
+	}
+	for _, part := range fragment(c.out[:headers], c.out[headers:], largest, rand.Uint32()) {
+		c.raw.write(finishIPHeader(part), p.Dst, by, toCore)
 	}
 }

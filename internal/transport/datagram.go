@@ -14,6 +14,8 @@ type datagram struct {
 	engine.Packet
 	// udpFrom is set if it came by UDP.
 	udpFrom netip.AddrPort
+	// partial says that Raw is a fragment of IPv6, with that header.
+	partial bool
 	// seized is the IPv4 packet, on a system that hands over all RSVP in transit,
 	// and not only that with Router Alert.
 	seized []byte
@@ -43,6 +45,7 @@ func fromIP(packet []byte, iface int) (d datagram) {
 		Src: h.Src.Addr(), Dst: h.Dst.Addr(), TTL: h.TTL, DSCP: h.DSCP, ECN: h.ECN,
 		Interface: iface, Size: units.Size(len(packet)), Raw: h.Payload,
 	}
+	d.partial = h.Protocol == fragmentHeader && h.Src.Addr().Is6()
 	return d
 }
 

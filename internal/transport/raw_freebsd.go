@@ -20,6 +20,8 @@ import (
 	"github.com/loadgate/loadgate/units"
 )
 
+const kernelFragments = true
+
 // rawSockets has one for each version of IP. IPv6 takes no whole packets, so its gauges need their own.
 // Nor does it hand over Paths in transit: a rule of the gateway's data path does.
 type rawSockets struct {
@@ -141,9 +143,9 @@ func (s *socket6) read() ([]datagram, error) {
 	}}}, nil
 }
 
-func (r *rawSockets) write(packet []byte, dst netip.Addr, _ exit, _ bool) {
+func (r *rawSockets) write(packet []byte, dst netip.Addr, by exit, _ bool) {
 	var err error
-	if to := (&net.IPAddr{IP: dst.AsSlice()}); dst.Is4() {
+	if to := (&net.IPAddr{IP: dst.AsSlice(), Zone: zoned(dst, by.iface).Zone()}); dst.Is4() {
 		_, err = r.v4.WriteToIP(packet, to)
 	} else {
 		err = r.write6(packet, to)

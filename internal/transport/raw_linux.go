@@ -19,6 +19,9 @@ import (
 	"github.com/loadgate/loadgate/units"
 )
 
+// kernelFragments is false, since it refuses a whole packet that is too large.
+const kernelFragments = false
+
 // rawSockets send whole IP packets.
 type rawSockets struct {
 	sources []source

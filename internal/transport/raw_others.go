@@ -9,6 +9,8 @@ import (
 	"runtime"
 )
 
+const kernelFragments = true
+
 type rawSockets struct{ sources []source }
 
 func openRaw(bool) (*rawSockets, error) {

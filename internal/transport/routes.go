@@ -8,6 +8,7 @@ import (
 
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
 )
 
 const maxCached = 1 << 16
@@ -19,10 +20,10 @@ type routeCache struct {
 	answers map[netip.Addr]answer
 	equal   map[netip.Addr][]exit
 	// ruled says that policy rules go by more than the destination. It is nil until that is known.
-	ruled     *bool
-	names     map[int]string
-	addresses map[int][]net.Addr
-	served    []net.Interface
+	ruled      *bool
+	interfaces map[int]net.Interface
+	addresses  map[int][]net.Addr
+	served     []net.Interface
 }
 
 type answer struct {
@@ -40,14 +41,14 @@ func newRouteCache(served []net.Interface) (*routeCache, error) {
 	kernel, err := openRouteTable()
 	return &routeCache{
 		kernel: kernel, served: served,
-		answers: map[netip.Addr]answer{}, equal: map[netip.Addr][]exit{}, names: map[int]string{}, addresses: map[int][]net.Addr{},
+		answers: map[netip.Addr]answer{}, equal: map[netip.Addr][]exit{}, interfaces: map[int]net.Interface{}, addresses: map[int][]net.Addr{},
 	}, err
 }
 
 func (c *routeCache) empty() {
 	clear(c.answers)
 	clear(c.equal)
-	clear(c.names)
+	clear(c.interfaces)
 	clear(c.addresses)
 	c.ruled = nil
 }
@@ -60,6 +61,7 @@ func (c *routeCache) get(dst netip.Addr) (engine.Route, bool) {
 		}
 		a.route, a.found = c.kernel.lookUp(dst)
 		a.found = a.found && !c.madeAnew(a.route.Interface)
+		a.route.MTU = cmp.Or(a.route.MTU, units.Size(c.iface(a.route.Interface).MTU))
 		c.answers[dst] = a
 	}
 	return a.route, a.found
@@ -91,7 +93,7 @@ func (c *routeCache) getFlow(flow rsvp.Flow, in int) (engine.Route, bool) {
 		return plain, found
 	}
 	source := cmp.Or(c.addressOn(way, flow.Dst.Addr()), plain.Source)
-	return engine.Route{Interface: way.iface, Via: way.via, Source: source}, source.IsValid()
+	return engine.Route{Interface: way.iface, Via: way.via, Source: source, MTU: units.Size(c.iface(way.iface).MTU)}, source.IsValid()
 }
 
 // addressOn returns this node's global address on a way out, if it has one there.
@@ -131,15 +133,18 @@ func (c *routeCache) madeAnew(index int) bool {
 }
 
 // name returns that of an interface, or "".
-func (c *routeCache) name(index int) string {
-	name, known := c.names[index]
+func (c *routeCache) name(index int) string { return c.iface(index).Name }
+
+// iface is zero for one that is not there.
+func (c *routeCache) iface(index int) net.Interface {
+	iface, known := c.interfaces[index]
 	if !known {
-		if iface, err := net.InterfaceByIndex(index); err == nil {
-			name = iface.Name
+		if found, err := net.InterfaceByIndex(index); err == nil {
+			iface = *found
 		}
-		c.names[index] = name
+		c.interfaces[index] = iface
 	}
-	return name
+	return iface
 }
 
 func (c *routeCache) close() error { return c.kernel.close() }

@@ -10,6 +10,7 @@ import (
 	"github.com/loadgate/loadgate/internal/base/rtsock"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
 )
 
 // routeTable asks on one routing socket, and listens on another.
@@ -34,15 +35,13 @@ func (t *routeTable) interrupt() error   { return t.news.SetReadDeadline(time.No
 func (t *routeTable) lookUp(dst netip.Addr) (engine.Route, bool) {
 	r, found := t.conn.Get(dst)
 	source := sourceTowards(dst)
-	return engine.Route{Interface: r.Interface, Source: source, Via: r.Via, Local: source == dst}, found && source.IsValid()
+	return engine.Route{Interface: r.Interface, Source: source, Via: r.Via, Local: source == dst, MTU: units.Size(r.MTU)}, found && source.IsValid()
 }
 
-// routers lists the next hops of all routes, but for link-local ones.
-func (*routeTable) routers() (all []netip.Addr) {
+// routers lists the next hops of all routes.
+func (*routeTable) routers() (all []exit) {
 	for _, r := range rtsock.Routes() {
-		if r.Via.IsGlobalUnicast() {
-			all = append(all, r.Via)
-		}
+		all = append(all, exit{r.Interface, r.Via})
 	}
 	return all
 }

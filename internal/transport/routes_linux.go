@@ -16,6 +16,7 @@ import (
 
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
+	"github.com/loadgate/loadgate/units"
 )
 
 type routeTable struct {
@@ -118,16 +119,19 @@ func (t *routeTable) lookUp(dst netip.Addr) (engine.Route, bool) {
 	}
 	a := reply.Attributes
 	route := engine.Route{Interface: int(a.OutIface), Source: addrOf(a.Src), Via: addrOf(a.Gateway), Local: reply.Type == unix.RTN_LOCAL}
+	if a.Metrics != nil {
+		route.MTU = units.Size(a.Metrics.MTU)
+	}
 	return route, route.Source.IsValid()
 }
 
-// routers lists the next hops of all routes, but for link-local ones.
-func (t *routeTable) routers() (all []netip.Addr) {
+// routers lists the next hops of all routes.
+func (t *routeTable) routers() (all []exit) {
 	for _, message := range t.dump(unix.RTM_GETROUTE) {
 		var route rtnetlink.RouteMessage
 		_ = route.UnmarshalBinary(message.Data) // one that it cannot read has no next hop
-		if via := addrOf(route.Attributes.Gateway); via.IsGlobalUnicast() && !slices.Contains(all, via) {
-			all = append(all, via)
+		if next := (exit{int(route.Attributes.OutIface), addrOf(route.Attributes.Gateway)}); next.via.IsValid() && !slices.Contains(all, next) {
+			all = append(all, next)
 		}
 	}
 	return all

@@ -43,7 +43,7 @@ func (*routeTable) lookUp(dst netip.Addr) (engine.Route, bool) {
 func (*routeTable) hasRules() bool                         { return false }
 func (*routeTable) lookUpFlow(rsvp.Flow, int) (exit, bool) { return exit{}, false }
 func (*routeTable) nextHops(netip.Addr) []exit             { return nil }
-func (*routeTable) routers() []netip.Addr                  { return nil }
+func (*routeTable) routers() []exit                        { return nil }
 func (*routeTable) close() error                           { return nil }
 
 func forwards() bool { return false }

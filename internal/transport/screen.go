@@ -2,7 +2,6 @@ package transport
 
 import (
 	cryptorand "crypto/rand"
-	"errors"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -11,7 +10,6 @@ import (
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/internal/transport/integrity"
 	"github.com/loadgate/loadgate/rsvp"
-	"github.com/loadgate/loadgate/rsvp/engine"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -23,6 +21,7 @@ type screen struct {
 	received   rsvp.Message
 	keyring    *integrity.Keyring
 	allowances map[payer]*atbr.Bucket // a message counts as a byte
+	recent     []signed               // oldest first
 }
 
 // payer is whose allowance a message takes from. It goes by nothing that the message
@@ -55,6 +54,9 @@ func (c *Conn) admit(now time.Duration, d *datagram) bool {
 		}
 		return false
 	}
+	if d.partial && !c.reassemble(now, d) {
+		return false
+	}
 	d.Message = &c.received
 	if c.received.UnmarshalBinary(d.Raw) != nil {
 		return c.drop(&c.counters.Malformed, "malformed", d)
@@ -67,8 +69,7 @@ func (c *Conn) admit(now time.Duration, d *datagram) bool {
 		d.Message.Objects = slices.DeleteFunc(d.Message.Objects, func(o rsvp.Object) bool { _, opaque := o.(rsvp.Opaque); return !opaque })
 		return !d.udpFrom.IsValid()
 	}
-	from := d.Neighbour()
-	if !c.keyring.Empty() && !c.authentic(now, from, d) {
+	if !c.keyring.Empty() && !c.authentic(now, d) {
 		return false
 	}
 	// After the check, so that nobody else can use up a source's allowance.
@@ -78,7 +79,7 @@ func (c *Conn) admit(now time.Duration, d *datagram) bool {
 	if d.udpFrom.IsValid() && c.options.Transit {
 		c.udp.note(now, d.udpFrom)
 	}
-	return !isHello(d.Message)
+	return !isBareHello(d.Message)
 }
 
 // drop counts a message, and returns false.
@@ -103,38 +104,4 @@ func (c *Conn) within(now time.Duration, from payer) bool {
 		c.allowances[from] = allowance
 	}
 	return allowance.Conforms(now, 1, 1)
-}
-
-func (c *Conn) authentic(now time.Duration, from netip.Addr, d *datagram) bool {
-	// A host with a key could otherwise use up the sequence numbers of a hop on another side, or
-	// have it challenged. The trust boundary refuses such a message in any case.
-	if route, _ := c.Route(from); c.options.Transit && route.Interface != d.Interface && !slices.Contains(c.options.Trusted, d.Interface) && c.keyring.Guards(c.routes.name(d.Interface)) {
-		return c.drop(&c.counters.WrongKey, "wrong_key", d)
-	}
-	answer, err := c.keyring.Check(time.Now(), c.routes.name(d.Interface), from, d.Raw, d.Message)
-	switch {
-	case errors.Is(err, integrity.ErrUnsigned):
-		c.drop(&c.counters.Unsigned, "unsigned", d)
-	case errors.Is(err, integrity.ErrWrongKey):
-		c.drop(&c.counters.WrongKey, "wrong_key", d)
-	case errors.Is(err, integrity.ErrReplayed):
-		c.drop(&c.counters.Replayed, "replayed", d)
-	case err != nil:
-		c.counters.Handshake++
-	}
-	if answer == nil {
-		return err == nil
-	}
-	if route, ok := c.Route(from); ok {
-		if answer.Type == rsvp.IntegrityChallenge && d.udpFrom.IsValid() && c.options.Transit {
-			c.udp.note(now, d.udpFrom)
-		}
-		// A response comes from the address that was challenged, or it would count for another.
-		answer.SendTTL = engine.InitialTTL
-		if answer.Type == rsvp.IntegrityResponse && d.Dst.IsValid() {
-			route.Source = d.Dst
-		}
-		c.Send(now, engine.Packet{Src: route.Source, Dst: from, TTL: answer.SendTTL, Interface: route.Interface, Message: answer})
-	}
-	return false
 }

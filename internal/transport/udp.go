@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strconv"
 	"time"
 
 	"golang.org/x/net/ipv4"
@@ -161,7 +162,7 @@ func (c *Conn) sendUDP(now time.Duration, p *engine.Packet, alert bool, message 
 		if alert {
 			dst = c.firstHop(p)
 		}
-		return c.udp.write(message, p.Src, netip.AddrPortFrom(dst, RouterPort))
+		return c.udp.write(message, p.Src, netip.AddrPortFrom(zoned(dst, p.Interface), RouterPort))
 	}
 	ports := c.udp.heard[dst]
 	for port, heard := range ports {
@@ -187,28 +188,10 @@ func (c *Conn) firstHop(p *engine.Packet) netip.Addr {
 	return cmp.Or(p.Via, p.Dst)
 }
 
-// Hello tells a host's first hop that a program listens over UDP, which the RFC
-// leaves to be configured there. It reports whether it knows of a first hop.
-func (c *Conn) Hello(now time.Duration) (known bool) {
-	routers := []netip.Addr{c.options.Router}
-	if !routers[0].IsValid() {
-		routers = c.routes.kernel.routers()
-	} else if routers[0].IsLoopback() {
-		routers = []netip.Addr{loopback4, netip.IPv6Loopback()}
+// zoned gives a link-local address of IPv6 its interface, unless it has one.
+func zoned(addr netip.Addr, iface int) netip.Addr {
+	if addr.Is6() && addr.IsLinkLocalUnicast() && addr.Zone() == "" {
+		return addr.WithZone(strconv.Itoa(iface))
 	}
-	for _, router := range routers {
-		route, _ := c.Route(router)
-		c.Send(now, engine.Packet{Dst: router, Interface: route.Interface, Message: hello()})
-	}
-	return len(routers) > 0
-}
-
-// A hello is an Ack of nothing.
-func hello() *rsvp.Message {
-	return &rsvp.Message{Type: rsvp.Ack, Flags: rsvp.ReducesRefresh, SendTTL: 1}
-}
-
-func isHello(m *rsvp.Message) bool {
-	_, acks := rsvp.Find[rsvp.MessageAck](m)
-	return m.Type == rsvp.Ack && !acks
+	return addr
 }

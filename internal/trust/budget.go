@@ -97,11 +97,20 @@ func (b *Boundary) affords(flow rsvp.Flow, known bool, stored int) bool {
 	if a := b.accounts[flow.Src.Addr()]; a != nil {
 		held = a.flows
 	}
-	if b.Budget.Flows > 0 {
-		return held+more <= b.Budget.Flows
-	}
 	// With no flow of its own it is for the engine to say that the table is full.
-	return held == 0 && more == 1 || held+more <= shareOfFree*(b.MaxFlows-b.flows-more+1)
+	return held == 0 && more == 1 || b.Budget.Affords(held+more, b.MaxFlows-b.flows-more+1)
+}
+
+// Affords reports whether a sender may hold so many flows, when the last of them is one of so many that are free.
+// A nil budget allows all.
+func (b *Budget) Affords(flows, free int) bool {
+	switch {
+	case b == nil:
+		return true
+	case b.Flows > 0:
+		return flows <= b.Flows
+	}
+	return flows <= shareOfFree*free
 }
 
 // Follow must be given the engine's events.

@@ -26,6 +26,10 @@ func (b *Boundary) judgeSource(p *engine.Packet, m *message) Reason {
 		return b.judgeReceiver(p, m)
 	case rsvp.ResvConf:
 		return b.judgeConfirmation(p, m)
+	case rsvp.Ack: // with a session, it asks for that one's Paths
+		if receiver := m.session.Dst.Addr(); receiver.IsValid() && !b.speaksFor(p, receiver) {
+			return NoStanding
+		}
 	}
 	return admitted // the engine takes a ResvErr, an Ack or a summary only from the hop that it concerns
 }

@@ -57,6 +57,7 @@ type Client struct {
 	listeners    map[rsvp.Session]*Listener
 	reservations map[rsvp.Flow]*Reservation // a shared one has no Src
 	nextHello    time.Duration
+	newcomers    []rsvp.Session // whose Paths are to be asked for once more
 	err          error
 }
 
@@ -88,6 +89,7 @@ func Open(options Options) (c *Client, err error) {
 	}
 	c.engine = engine.New(engine.Config{
 		Network: conn, Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Refresh: options.Refresh,
+		Guaranteed: true, Instance: uint8(1 + rand.IntN(255)),
 		Notify:  func(_ time.Duration, e engine.Event) { c.events = append(c.events, e) },
 		Listens: func(s rsvp.Session) bool { return c.listenerFor(s) != nil },
 	})
@@ -173,8 +175,7 @@ func (m machine) Receive(now time.Duration, p engine.Packet) {
 
 func (m machine) Advance(now time.Duration) {
 	if now >= m.nextHello {
-		m.conn.Hello(now)
-		m.nextHello = now + transport.HelloEvery
+		m.sayHello(now)
 	}
 	m.engine.Advance(now)
 	m.dispatch(now)

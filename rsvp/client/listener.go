@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/rsvp/engine"
 )
@@ -38,12 +39,10 @@ func (c *Client) Listen(session rsvp.Session) (*Listener, error) {
 		if c.listeners[session] != nil {
 			return errors.New("there is a listener already")
 		}
-		if c.overUDP {
-			if !c.conn.Hello(now) {
-				return errors.New("over UDP it takes an RSVP router, and no route names one")
-			}
-			c.nextHello = now + time.Second // in case that one is lost
+		if known := c.conn.Hello(now, session); c.overUDP && !known {
+			return errors.New("over UDP it takes an RSVP router, and no route names one")
 		}
+		c.newcomers, c.nextHello = append(c.newcomers, session), now+time.Second // in case that one is lost
 		c.listeners[session] = l
 		return nil
 	})
@@ -51,6 +50,17 @@ func (c *Client) Listen(session rsvp.Session) (*Listener, error) {
 		return nil, fmt.Errorf("listen to %v: %w", session.Dst, err)
 	}
 	return l, nil
+}
+
+func (c *Client) sayHello(now time.Duration) {
+	for _, session := range c.newcomers {
+		c.conn.Hello(now, session)
+	}
+	c.newcomers, c.nextHello = nil, engine.Never
+	if c.overUDP {
+		c.conn.Hello(now, rsvp.Session{})
+		c.nextHello = now + transport.HelloEvery
+	}
 }
 
 func (c *Client) listenerFor(s rsvp.Session) *Listener {

@@ -125,7 +125,7 @@ func (r *Reservation) onEvent(now time.Duration, e engine.Event) {
 	case e.Kind == engine.Confirmed && e.Bucket.R >= r.wanted.R:
 		r.granted = r.wanted
 		r.reply(nil)
-	case e.Kind != engine.ResvFailed || e.Error.Passing():
+	case e.Kind != engine.ResvFailed || e.Error.Passing() || e.Error.Fault.Informational():
 	case e.Error.Flags&rsvp.InPlace != 0 && r.granted != rsvp.TokenBucket{}:
 		r.tellSenders(now, e.Error)
 		r.reply(e.Error)

@@ -16,7 +16,9 @@ type Sender struct {
 	client   *Client
 	flow     rsvp.Flow
 	reserved rsvp.TokenBucket
-	notices  chan rsvp.ErrorSpec
+	// served is the Tspec that the reservation has answered.
+	announced, served rsvp.TokenBucket
+	notices           chan rsvp.ErrorSpec
 }
 
 // Announce tells the receiver of a flow, and returns once the receiver's
@@ -48,8 +50,8 @@ func (s *Sender) Change(ctx context.Context, tspec rsvp.TokenBucket) error {
 		if err := s.Err(); err != nil {
 			return err
 		}
-		answer = s.expect()
-		if tspec == s.reserved {
+		answer, s.announced = s.expect(), tspec
+		if tspec == s.served {
 			s.reply(nil)
 		}
 		return s.client.engine.Announce(now, s.flow, tspec, rsvp.NewAdspec())
@@ -64,7 +66,7 @@ func (s *Sender) Change(ctx context.Context, tspec rsvp.TokenBucket) error {
 	}
 }
 
-// Reserved returns what the receiver has reserved.
+// Reserved returns what the receiver has reserved. Its MaxPacket is no larger than the path's MTU, as far as the hops know it.
 func (s *Sender) Reserved() (bucket rsvp.TokenBucket) {
 	s.client.driver.Do(func(time.Duration) { bucket = s.reserved })
 	return bucket
@@ -90,13 +92,13 @@ func (s *Sender) onEvent(now time.Duration, e engine.Event) {
 	switch {
 	case e.Kind == engine.Reserved && s.client.egress.IsValid():
 		s.end(now, rsvp.ErrorSpec{Node: s.client.egress, Fault: rsvp.ErrNoIngress})
-	case e.Kind == engine.PathFailed && e.Error.Fault.Code == rsvp.CodeNotify:
+	case e.Kind == engine.PathFailed && e.Error.Fault.Informational():
 		select {
 		case s.notices <- e.Error:
 		default:
 		}
 	case e.Kind == engine.Reserved:
-		s.reserved = e.Bucket
+		s.reserved, s.served = e.Bucket, s.announced
 		s.reply(nil)
 	case e.Kind == engine.Released:
 		s.end(now, ErrReleased)

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"math"
 	"slices"
 
@@ -35,6 +36,14 @@ func advertise(received rsvp.Adspec, link Link) rsvp.Adspec {
 		}
 	}
 	return adspec
+}
+
+// smallest leaves out those that are not known.
+func smallest(sizes ...units.Size) (least units.Size) {
+	for _, size := range sizes {
+		least = min(cmp.Or(least, size), cmp.Or(size, least))
+	}
+	return least
 }
 
 func compose(id uint8, word uint32, link Link) uint32 {

@@ -34,6 +34,7 @@ type request struct {
 	nextHop hop             // zero at the receiver
 	granted terms           // zero until it is admitted
 	pending *pendingRequest // a change that is not decided yet
+	omitted *omitted
 	incoming
 }
 
@@ -48,6 +49,7 @@ type details struct {
 	senders []netip.AddrPort // if they are explicit and shared
 	scope   rsvp.Scope
 	carried []rsvp.Object
+	rspec   rsvp.Rspec // if the request is for guaranteed service
 }
 
 type pendingRequest struct {
@@ -58,7 +60,7 @@ type pendingRequest struct {
 }
 
 func newTerms(bucket rsvp.TokenBucket, d details) terms {
-	if len(d.senders)+len(d.scope)+len(d.carried) == 0 {
+	if len(d.senders)+len(d.scope)+len(d.carried) == 0 && d.rspec.R == 0 {
 		return terms{bucket: bucket}
 	}
 	return terms{bucket, new(d)}
@@ -73,7 +75,7 @@ func (t terms) detail() details {
 
 func (t terms) equal(other terms) bool {
 	a, b := t.detail(), other.detail()
-	return t.bucket == other.bucket && slices.Equal(a.senders, b.senders) && slices.Equal(a.scope, b.scope) && sameObjects(a.carried, b.carried)
+	return t.bucket == other.bucket && a.rspec == b.rspec && slices.Equal(a.senders, b.senders) && slices.Equal(a.scope, b.scope) && sameObjects(a.carried, b.carried)
 }
 
 func (r *request) atReceiver() bool { return r.nextHop.neighbour == nil }
@@ -185,6 +187,7 @@ func (s *session) request(style rsvp.Style, p *path, from *neighbour) (*request,
 func (e *Engine) removeRequest(now time.Duration, r *request) {
 	b := r.booking
 	e.dropPending(r)
+	e.setOmitted(r, nil)
 	e.forgetIncoming(&r.incoming, r.nextHop)
 	e.setHop(now, &r.nextHop, hop{})
 	b.requests = slices.DeleteFunc(b.requests, func(other *request) bool { return other == r })

@@ -41,6 +41,12 @@ type Config struct {
 	NoReduction bool
 	// MaxFlows, if set, is the most senders that there is path state for.
 	MaxFlows int
+	// Guaranteed takes a request for that service as one for controlled load at its rate R.
+	// The ADSPEC still says that this node does not offer it.
+	Guaranteed bool
+	// Instance, if set, goes into the handles in this node's Paths. By a new one, the next
+	// hop knows that a sender has started anew, and sends its Resv at once (RFC 2205 §3.6).
+	Instance uint8
 }
 
 const (
@@ -76,6 +82,9 @@ type Engine struct {
 	lastID rsvp.ID
 	sent   map[uint32]*outgoing // by the number of its message
 
+	// tearing is what the ResvTear in hand carries, for those that it causes.
+	tearing []rsvp.Object
+
 	// Every message uses these again, which spares the garbage collector.
 	received message
 	sending  rsvp.Message
@@ -92,6 +101,8 @@ type Counters struct {
 	Unmatched uint64 `json:"unmatched"`
 	// OutOfOrder messages had been overtaken by a newer one.
 	OutOfOrder uint64 `json:"out_of_order"`
+	// Unsupported requests were for a service that this node does not take.
+	Unsupported uint64 `json:"unsupported"`
 	// Relayed messages were for other nodes, and were sent on as they came.
 	Relayed       uint64 `json:"relayed"`
 	Retransmitted uint64 `json:"retransmitted"`
@@ -148,6 +159,8 @@ func (e *Engine) receive(now time.Duration, p Packet) {
 	switch {
 	case m.foreign():
 		e.Relay(now, p)
+	case m.solicits():
+		e.onSolicitation(now, m)
 	case !m.complete():
 		e.counters.Invalid++
 	case e.forAnotherProgram(m):

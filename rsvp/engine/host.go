@@ -49,8 +49,9 @@ func (e *Engine) Withdraw(now time.Duration, flow rsvp.Flow) {
 // ErrNoSender means that no Path for the flow has ended at this node.
 var ErrNoSender = errors.New("no sender has announced the flow to this node")
 
-// Reserve asks for controlled-load service for a flow that ends at this node,
-// or changes the request. With confirm, a Confirmed event follows success.
+// Reserve asks for controlled-load service for a flow that ends at this node, or changes
+// the request. It asks for no packets beyond the MTU in the ADSPEC.
+// With confirm, a Confirmed event follows success.
 func (e *Engine) Reserve(now time.Duration, flow rsvp.Flow, bucket rsvp.TokenBucket, confirm bool) error {
 	p, err := e.pathOf(flow), ErrNoSender
 	if p != nil && !p.goesOn() {
@@ -82,12 +83,20 @@ func (e *Engine) ReserveShared(now time.Duration, session rsvp.Session, senders 
 }
 
 func (e *Engine) reserve(now time.Duration, s *session, style rsvp.Style, p *path, t terms, confirm bool) error {
-	if _, err := controlledLoad(rsvp.Flowspec{Service: rsvp.ControlledLoad, TokenBucket: t.bucket}); err != nil {
-		return err
+	if !usable(t.bucket) {
+		return rsvp.ErrBadFlowspec
 	}
 	r, err := s.request(style, p, nil)
 	if err != nil {
 		return err
+	}
+	if p != nil {
+		t.bucket = p.adspec().Fit(t.bucket)
+	}
+	for other := s.first; p == nil && other != nil; other = other.after {
+		if listed := t.detail().senders; listed == nil || slices.Contains(listed, other.src) {
+			t.bucket = other.adspec().Fit(t.bucket)
+		}
 	}
 	to := noConfirm
 	if confirm {

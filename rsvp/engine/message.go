@@ -97,7 +97,7 @@ func (m *message) sort(noReduction bool) {
 		case rsvp.Adspec:
 			m.carried = append(m.carried, object)
 		case rsvp.Opaque:
-			m.sortOpaque(object, kind)
+			m.sortOpaque(o, kind)
 		}
 	}
 }
@@ -124,14 +124,21 @@ func (m *message) reject(code rsvp.Code, kind rsvp.Kind) {
 }
 
 // sortOpaque applies RFC 2205 §3.10.
-func (m *message) sortOpaque(object rsvp.Object, kind rsvp.Kind) {
+func (m *message) sortOpaque(object rsvp.Opaque, kind rsvp.Kind) {
 	switch class := kind.Class; {
 	case class >= 192, class == rsvp.ClassPolicyData:
 		m.carried = append(m.carried, object)
 	case class >= 128, class == rsvp.ClassNull, class == rsvp.ClassIntegrity:
 	case kind == rsvp.Flowspec{}.Kind(): // judged with its descriptor
+		if flowspec, ok := object.Flowspec(); ok {
+			m.flowspec = flowspec
+		}
 	case kind == rsvp.SenderTspec{}.Kind():
-		m.fault = rsvp.ErrBadTspec
+		tspec, ok := object.Flowspec()
+		m.tspec, m.carried = tspec.TokenBucket, append(m.carried, object) // it goes on as it came
+		if !ok || tspec.Service != rsvp.General {
+			m.fault = rsvp.ErrBadTspec
+		}
 	case kind == rsvp.Adspec{}.Kind():
 		m.fault = rsvp.ErrBadAdspec
 	case class.Known():
@@ -158,6 +165,11 @@ var required = [256]classSet{
 // speak, such as RSVP-TE.
 func (m *message) foreign() bool {
 	return required[m.Message.Type] == 0 || m.has(rsvp.ClassSession) && !m.session.Dst.IsValid()
+}
+
+// solicits reports whether the message is an Ack of nothing with a session, by which a receiver says that it has started.
+func (m *message) solicits() bool {
+	return m.Message.Type == rsvp.Ack && m.has(rsvp.ClassSession) && !m.has(rsvp.ClassMessageAck)
 }
 
 // complete reports whether the message can be acted on, or at least answered.

@@ -46,7 +46,8 @@ type Route struct {
 	Source    netip.Addr // this node's address on that way
 	// Via is the next IP router, if there is one and it is known.
 	Via   netip.Addr
-	Local bool // the address is this node's own
+	Local bool       // the address is this node's own
+	MTU   units.Size // or 0, if it is not known
 }
 
 // Network is how an Engine reaches other nodes.

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/rsvp"
@@ -82,6 +83,22 @@ func wellFormed(f rsvp.Flow) bool {
 	return unicast(f.Src.Addr()) && f.Src.Addr().Is4() == f.Dst.Addr().Is4() && (f.Dst.Port() != 0 || f.Src.Port() == 0)
 }
 
+// solicitEvery bounds the work that a receiver can cause.
+const solicitEvery = 200 * time.Millisecond
+
+// onSolicitation sends a session's Paths again, which its receiver would otherwise wait a refresh period for.
+func (e *Engine) onSolicitation(now time.Duration, m *message) {
+	s := e.sessions[m.session]
+	if s == nil || now < s.solicitedUntil {
+		return
+	}
+	s.solicitedUntil = now + solicitEvery
+	for p := range s.all {
+		e.change(&p.outgoing)
+		e.sendPath(now, p)
+	}
+}
+
 func (e *Engine) refreshPath(now time.Duration, p *path) {
 	if !p.retransmitting() {
 		e.checkRoute(now, p)
@@ -97,7 +114,15 @@ func (p *path) downstream(kind rsvp.Type) envelope {
 }
 
 func (p *path) appendSender(objects []rsvp.Object) []rsvp.Object {
-	return append(objects, rsvp.SenderTemplate{Src: p.src}, rsvp.SenderTspec{TokenBucket: p.tspec})
+	objects = append(objects, rsvp.SenderTemplate{Src: p.src})
+	if i := slices.IndexFunc(p.carried, isTspec); i >= 0 {
+		return append(objects, p.carried[i])
+	}
+	return append(objects, rsvp.SenderTspec{TokenBucket: p.tspec})
+}
+
+func isTspec(o rsvp.Object) bool {
+	return o.Kind().Class == rsvp.ClassSenderTspec
 }
 
 func (e *Engine) sendPath(now time.Duration, p *path) {
@@ -107,7 +132,9 @@ func (e *Engine) sendPath(now time.Duration, p *path) {
 	objects := append(e.identify(now, &p.outgoing, p.way.next), p.session.key, p.way.self(), rsvp.TimeValues{Refresh: e.config.Refresh})
 	objects = p.appendSender(appendUnknown(objects, p.carried))
 	if adspec := p.adspec(); adspec != nil {
-		objects = append(objects, advertise(adspec, e.config.Links[p.way.route.Interface]))
+		link := e.config.Links[p.way.route.Interface]
+		link.MTU = smallest(link.MTU, p.way.route.MTU, e.config.Links[int(p.in)].MTU) // the last link may begin at a router that speaks no RSVP
+		objects = append(objects, advertise(adspec, link))
 	}
 	e.send(now, p.downstream(rsvp.Path), objects)
 }
@@ -124,7 +151,7 @@ func (p *path) adspec() rsvp.Adspec {
 // appendUnknown appends the objects that are passed on without being understood.
 func appendUnknown(objects, carried []rsvp.Object) []rsvp.Object {
 	for _, o := range carried {
-		if o.Kind().Class != rsvp.ClassAdspec {
+		if o.Kind().Class != rsvp.ClassAdspec && !isTspec(o) {
 			objects = append(objects, o)
 		}
 	}

@@ -63,8 +63,10 @@ func (e *Engine) decide(now time.Duration, r *request, w pendingRequest) (standi
 // wanted merges the requests into the reservation for the way out (§2.2). The
 // newest of them is the one that the data goes to after a route change.
 func (b *booking) wanted() (want installed) {
+	var guaranteed float32
 	for _, r := range b.requests {
 		if r.admitted() && r.current() {
+			guaranteed = max(guaranteed, r.granted.detail().rspec.R)
 			want.bucket, want.nextHop = merge(want.bucket, r.granted.bucket), r.nextHop.neighbour
 		}
 	}
@@ -87,6 +89,7 @@ func (b *booking) wanted() (want installed) {
 	if stated {
 		want.bucket.R, want.bucket.B = min(want.bucket.R, rate), min(want.bucket.B, depth)
 	}
+	want.bucket.R = max(want.bucket.R, guaranteed)
 	return want
 }
 

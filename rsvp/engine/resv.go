@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"net/netip"
 	"slices"
 	"time"
@@ -84,13 +85,23 @@ func (e *Engine) onShared(now time.Duration, m *message, s *session) (*request, 
 func (m *message) reaches(p *path) bool { return p.goesOn() && m.hop.LIH == p.way.self().LIH }
 
 func (e *Engine) take(now time.Duration, m *message, s *session, p *path, flowspec rsvp.Object, d details) (*request, error) {
-	bucket, err := controlledLoad(flowspec)
+	f, err := e.readFlowspec(flowspec)
+	if errors.Is(err, rsvp.ErrServiceUnsupported) {
+		e.counters.Unsupported++
+	}
 	if err != nil {
 		return nil, err
 	}
+	d.rspec = f.Rspec
 	r, err := s.request(m.style, p, m.from.neighbour)
 	if err != nil || e.overtaken(m, &r.incoming, r.nextHop) {
 		return nil, err
+	}
+	if m.style == rsvp.SharedExplicit {
+		d.senders, err = e.addSenders(r, d.senders)
+		if err != nil {
+			return nil, err
+		}
 	}
 	confirm := m.confirm
 	if m.identified() && m.id == r.id {
@@ -103,22 +114,25 @@ func (e *Engine) take(now time.Duration, m *message, s *session, p *path, flowsp
 		}
 	}
 	e.accept(now, m, &r.incoming, &r.nextHop)
-	if !e.ask(now, r, newTerms(bucket, d), confirm) {
+	if !e.ask(now, r, newTerms(f.TokenBucket, d), confirm) {
 		return nil, nil
 	}
 	return r, nil
 }
 
-func controlledLoad(object rsvp.Object) (rsvp.TokenBucket, error) {
+func (e *Engine) readFlowspec(object rsvp.Object) (rsvp.Flowspec, error) {
 	f, ok := object.(rsvp.Flowspec)
+	guaranteed := f.Service == rsvp.Guaranteed && e.config.Guaranteed
 	switch {
-	case ok && f.Service != rsvp.ControlledLoad:
-		return f.TokenBucket, rsvp.ErrServiceUnsupported
-	case !f.Sane() || f.R < 1 || f.B < 1:
-		return f.TokenBucket, rsvp.ErrBadFlowspec
+	case ok && f.Service != rsvp.ControlledLoad && !guaranteed:
+		return f, rsvp.ErrServiceUnsupported
+	case !usable(f.TokenBucket), guaranteed && !usable(rsvp.TokenBucket{R: f.Rspec.R, B: 1}):
+		return f, rsvp.ErrBadFlowspec
 	}
-	return f.TokenBucket, nil
+	return f, nil
 }
+
+func usable(t rsvp.TokenBucket) bool { return t.Sane() && t.R >= 1 && t.B >= 1 }
 
 // bookings yields those that a message about reservations names, each with its flowspec.
 func (e *Engine) bookings(m *message, yield func(*booking, rsvp.Object)) {
@@ -154,14 +168,8 @@ func (e *Engine) onResvTear(now time.Duration, m *message) {
 		if e.overtaken(m, &r.incoming, r.nextHop) {
 			return
 		}
-		// A shared-explicit tear removes only the senders that it lists (§3.1.6).
-		rest := r.granted.detail()
-		rest.senders = slices.DeleteFunc(slices.Clone(rest.senders), m.names)
-		if len(rest.senders) == 0 {
-			e.withdraw(now, r)
-			return
-		}
-		r.nextHop.unindex(&r.incoming)
-		e.ask(now, r, newTerms(r.granted.bucket, rest), noConfirm)
+		e.tearing = appendUnknown(nil, m.carried)
+		e.removeSenders(now, r, m.names) // §3.1.6
+		e.tearing = nil
 	})
 }

@@ -27,11 +27,12 @@ func (e *Engine) onResvErr(now time.Duration, m *message) {
 			e.counters.Unmatched++
 			return
 		}
-		failed, err := controlledLoad(flowspec)
+		f, err := e.readFlowspec(flowspec)
+		failed := f.TokenBucket
 		if err != nil {
 			failed = u.bucket
 		}
-		blockading := m.errorSpec.Fault.Code == rsvp.CodeAdmission
+		blockading := m.errorSpec.Fault.Code == rsvp.CodeAdmission && !m.errorSpec.Fault.Informational()
 		if blockading {
 			u.blockade = &blockade{failed, now + blockadePeriods*e.config.Refresh}
 		}
@@ -78,8 +79,9 @@ func (e *Engine) onResvConf(now time.Duration, m *message) {
 		sender = m.descriptors[0].sender
 	}
 	if w := e.wayToReceiver(m.session.From(sender), m.confirm); w != nil && !w.route.Local {
-		e.send(now, w.envelope(rsvp.ResvConf, w.route.Source, m.confirm, max(m.TTL, 1)-1), m.objectsOf(
-			rsvp.ClassSession, rsvp.ClassErrorSpec, rsvp.ClassResvConfirm, rsvp.ClassStyle, rsvp.ClassFlowspec, rsvp.ClassFilterSpec))
+		e.send(now, w.envelope(rsvp.ResvConf, w.route.Source, m.confirm, max(m.TTL, 1)-1), slices.Concat(
+			appendUnknown(m.objectsOf(rsvp.ClassSession, rsvp.ClassErrorSpec, rsvp.ClassResvConfirm), m.carried),
+			m.objectsOf(rsvp.ClassStyle, rsvp.ClassFlowspec, rsvp.ClassFilterSpec)))
 		return
 	}
 	e.bookings(m, func(b *booking, flowspec rsvp.Object) {
@@ -111,5 +113,5 @@ func (e *Engine) sendResvConf(now time.Duration, r *request, receiver netip.Addr
 	}
 	to := w.envelope(rsvp.ResvConf, w.route.Source, receiver, InitialTTL)
 	head := []rsvp.Object{b.session.key, rsvp.ErrorSpec{Node: to.src}, rsvp.ResvConfirm{Receiver: receiver}}
-	e.send(now, to, b.appendTerms(head, newTerms(r.granted.bucket, details{senders: r.granted.detail().senders})))
+	e.send(now, to, b.appendTerms(head, newTerms(r.granted.bucket, details{senders: r.granted.detail().senders, rspec: r.granted.detail().rspec})))
 }

@@ -28,6 +28,8 @@ type session struct {
 	style    rsvp.Style // of the requests, while there are any
 	requests int32
 	shared   *booking // unless the style is fixed-filter
+
+	solicitedUntil time.Duration
 }
 
 const indexFrom = 8

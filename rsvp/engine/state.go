@@ -89,6 +89,14 @@ func (e *Engine) RouteOf(flow rsvp.Flow) (route Route, known bool) {
 	return Route{}, false
 }
 
+// TspecOf returns what a flow's sender has announced, or zero.
+func (e *Engine) TspecOf(flow rsvp.Flow) (tspec rsvp.TokenBucket) {
+	if p := e.pathOf(flow); p != nil {
+		tspec = p.tspec
+	}
+	return tspec
+}
+
 // RoutesTo returns those that the Paths to an address take.
 func (e *Engine) RoutesTo(dst netip.Addr) (routes []Route) {
 	if to := e.destinations[dst]; to != nil {

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -81,7 +82,7 @@ func (e *Engine) update(now time.Duration, u *upstream, confirm netip.Addr) bool
 	case local:
 		e.tellSenders(now, u.booking, before, after)
 	case gone && anyBehind: // otherwise the path has gone or moved, and that hop needs no word
-		e.sendResvTear(now, u)
+		e.sendResvTear(now, u, before)
 	}
 	u.terms = after
 	if gone {
@@ -96,6 +97,7 @@ func (e *Engine) update(now time.Duration, u *upstream, confirm netip.Addr) bool
 	}
 	e.change(&u.outgoing)
 	e.sendResv(now, u)
+	e.tearOmitted(now, u, before)
 	return true
 }
 
@@ -123,11 +125,7 @@ func (u *upstream) merged(now time.Duration) (_ terms, anyBehind bool) {
 		if !u.blockade.blocks(now, r.granted.bucket) {
 			upper = merge(upper, r.granted.bucket)
 		}
-		for _, o := range r.granted.detail().carried {
-			if !slices.ContainsFunc(d.carried, func(other rsvp.Object) bool { return sameObject(o, other) }) {
-				d.carried = append(d.carried, o)
-			}
-		}
+		d.carried, d.rspec = addObjects(d.carried, r.granted.detail().carried), mergeRspecs(d.rspec, r.granted.detail().rspec)
 	}
 	if upper == (rsvp.TokenBucket{}) {
 		upper = lower
@@ -151,6 +149,24 @@ func (u *upstream) merged(now time.Duration) (_ terms, anyBehind bool) {
 		anyBehind = p.prevHop == u.prevHop
 	}
 	return newTerms(upper, d), anyBehind
+}
+
+// addObjects returns a union with no duplicates (RFC 2205 §3.10).
+func addObjects(objects, more []rsvp.Object) []rsvp.Object {
+	for _, o := range more {
+		if !slices.ContainsFunc(objects, func(other rsvp.Object) bool { return sameObject(o, other) }) {
+			objects = append(objects, o)
+		}
+	}
+	return objects
+}
+
+// mergeRspecs takes the higher rate and the smaller slack (RFC 2212). Either may be none.
+func mergeRspecs(a, b rsvp.Rspec) rsvp.Rspec {
+	if a.R == 0 || b.R == 0 {
+		return cmp.Or(a, b)
+	}
+	return rsvp.Rspec{R: max(a.R, b.R), Slack: min(a.Slack, b.Slack)}
 }
 
 // meet is the greatest lower bound of two buckets, of which the first may be none.
@@ -211,9 +227,11 @@ func (e *Engine) sendResv(now time.Duration, u *upstream) {
 	e.send(now, to, u.booking.appendTerms(objects, u.terms))
 }
 
-func (e *Engine) sendResvTear(now time.Duration, u *upstream) {
+func (e *Engine) sendResvTear(now time.Duration, u *upstream, t terms) {
+	d := t.detail()
+	d.carried = addObjects(slices.Clone(d.carried), e.tearing)
 	to := e.envelopeTo(rsvp.ResvTear, u.prevHop.address)
-	objects := u.booking.appendTerms([]rsvp.Object{u.booking.session.key, rsvp.Hop{Addr: to.src, LIH: u.prevHop.lih}}, u.terms)
+	objects := u.booking.appendTerms([]rsvp.Object{u.booking.session.key, rsvp.Hop{Addr: to.src, LIH: u.prevHop.lih}}, newTerms(t.bucket, d))
 	e.notify(now, u.prevHop.neighbour, to, objects)
 }
 
@@ -223,7 +241,11 @@ func (b *booking) appendTerms(objects []rsvp.Object, t terms) []rsvp.Object {
 	if len(d.scope) > 0 {
 		objects = append(objects, d.scope)
 	}
-	objects = append(append(objects, d.carried...), b.session.style, rsvp.Flowspec{Service: rsvp.ControlledLoad, TokenBucket: t.bucket})
+	flowspec := rsvp.Flowspec{Service: rsvp.ControlledLoad, TokenBucket: t.bucket, Rspec: d.rspec}
+	if d.rspec.R > 0 {
+		flowspec.Service = rsvp.Guaranteed
+	}
+	objects = append(append(objects, d.carried...), b.session.style, flowspec)
 	if b.path != nil {
 		return append(objects, rsvp.FilterSpec{Src: b.path.src})
 	}

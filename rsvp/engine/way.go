@@ -15,6 +15,7 @@ type way struct {
 	// next is the RSVP node that has last answered from that way, if any has.
 	next  *neighbour
 	paths int
+	lih   uint32
 }
 
 // wayBy finds or adds the way to a session's address by a route.
@@ -22,7 +23,7 @@ func (e *Engine) wayBy(now time.Duration, s *session, route Route) *way {
 	if i := slices.IndexFunc(s.to.ways, func(w *way) bool { return w.route == route }); i >= 0 {
 		return s.to.ways[i]
 	}
-	w := &way{route: route}
+	w := &way{route: route, lih: uint32(e.config.Instance)<<24 ^ uint32(route.Interface)}
 	s.to.ways = append(s.to.ways, w)
 	e.setNext(now, w, e.neighbours[cmp.Or(route.Via, s.key.Dst.Addr())])
 	return w
@@ -55,7 +56,7 @@ func (e *Engine) learnNext(now time.Duration, w *way, m *message) {
 }
 
 // self is this node as the previous hop of the next.
-func (w *way) self() rsvp.Hop { return rsvp.Hop{Addr: w.route.Source, LIH: uint32(w.route.Interface)} }
+func (w *way) self() rsvp.Hop { return rsvp.Hop{Addr: w.route.Source, LIH: w.lih} }
 
 // envelope addresses a message like the data, so that it takes the same way (RFC 2205 §3.1.3).
 func (w *way) envelope(kind rsvp.Type, src, dst netip.Addr, ttl uint8) envelope {

@@ -41,6 +41,9 @@ func (q *Queue[T]) Deadline() time.Duration {
 	return q.heap[0].at
 }
 
+// When returns the time at which a running timer expires.
+func (q *Queue[T]) When(t *Timer[T]) time.Duration { return q.heap[t.slot-1].at }
+
 // First returns the timer that Deadline is about. The queue must not be empty.
 func (q *Queue[T]) First() *Timer[T] { return q.heap[0].timer }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"net/netip"
 	"reflect"
 	"slices"
 	"strconv"
@@ -122,6 +123,9 @@ func bindMap(value any, target reflect.Value) error {
 }
 
 func bindSlice(value any, target reflect.Value) error {
+	if prefix, lone := value.(string); lone && target.Type() == reflect.TypeFor[[]netip.Prefix]() {
+		value = []string{prefix}
+	}
 	list := reflect.ValueOf(value)
 	if list.Kind() != reflect.Slice {
 		return expect(false, value, "a list in square brackets")

@@ -122,6 +122,7 @@ func (g *Gateway) Validate() error {
 		setting.Require(len(g.Core) > 0, "core", "is missing; list the interfaces that face the domain, such as core = [\"eth1\"]"),
 		setting.Require(len(g.Edge) > 0 || len(g.Core) > 1, "edge", "is missing; list the interfaces that face the hosts, such as edge = [\"eth0\"]"),
 	)
+	g.Control.Guaranteed, g.Control.AnySourcePort = g.Guaranteed == AsControlledLoad, g.AnySourcePort
 	all := slices.Concat(g.Edge, g.Core)
 	for i, name := range all {
 		key := "core"

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
+	"github.com/loadgate/loadgate/internal/proxy"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/units"
 )
@@ -62,6 +63,10 @@ func (r *Router) Validate() error {
 			l.Buffer = shaped.Buffer
 		}
 		err = cmp.Or(err, checkInterface("link."+name, name))
+	}
+	for _, name := range slices.Sorted(maps.Keys(r.Rules)) {
+		err = cmp.Or(err, setting.Require(r.Rules[name].Refused != proxy.Drop || r.Scheduler == HTB, "proxy."+name+".refused",
+			"is \"drop\", which takes a scheduler; set scheduler = \"htb\""))
 	}
 	return err
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/daemon/policy"
+	"github.com/loadgate/loadgate/internal/proxy"
 	"github.com/loadgate/loadgate/internal/transport/integrity"
 	"github.com/loadgate/loadgate/internal/trust"
 )
@@ -24,13 +25,30 @@ type RSVP struct {
 	Trusted []string     `toml:"trusted,omitempty"`
 	Budget  trust.Budget `toml:"budget"`
 	Policy  policy.Rules `toml:"policy,omitempty"`
+	// Guaranteed is what becomes of a request for that service.
+	Guaranteed Guaranteed `toml:"guaranteed"`
+	// AnySourcePort lets a sender with port 0 stand for all the ports of its address.
+	AnySourcePort bool `toml:"any_source_port"`
+	proxy.Config
 }
 
-var defaultRSVP = RSVP{UDP: true, MaxMessageRate: 200_000, Budget: trust.DefaultBudget}
+// Guaranteed is a way to treat that service.
+type Guaranteed string
+
+// The ways.
+const (
+	Refuse           Guaranteed = "refuse"
+	AsControlledLoad Guaranteed = "controlled-load"
+)
+
+var defaultRSVP = RSVP{UDP: true, MaxMessageRate: 200_000, Budget: trust.DefaultBudget, Guaranteed: Refuse}
 
 // validate is given the interfaces that face hosts.
 func (r *RSVP) validate(served []string) error {
-	err := cmp.Or(setting.Between("max_message_rate", r.MaxMessageRate, 1, 100_000_000), setting.Within("budget", r.Budget.Validate()))
+	err := cmp.Or(
+		setting.Between("max_message_rate", r.MaxMessageRate, 1, 100_000_000), setting.Within("budget", r.Budget.Validate()),
+		setting.OneOf("guaranteed", r.Guaranteed, Refuse, AsControlledLoad), r.Config.Validate(),
+	)
 	for _, name := range r.Trusted {
 		err = cmp.Or(err, setting.OneOf("trusted", name, served...))
 	}

@@ -7,10 +7,12 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/intserv"
+	"github.com/loadgate/loadgate/internal/proxy"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
+	"github.com/loadgate/loadgate/rsvp/engine"
 )
 
 // Request says what a Status should hold.
@@ -33,12 +35,24 @@ type Status struct {
 	Edge      *datapath.EdgeCounters `json:"edge,omitempty"`
 	Router    *intserv.Counters      `json:"router,omitempty"`
 	Transport *transport.Counters    `json:"transport,omitempty"`
+	// Proxies has the counts of each rule.
+	Proxies map[string]proxy.Counters `json:"proxies,omitempty"`
 	// Refused counts the messages that the trust boundary has not let through.
 	Refused map[trust.Reason]uint64 `json:"refused,omitempty"`
 
 	Sessions []Session `json:"sessions,omitzero"`
 	Peers    []Peer    `json:"peers,omitzero"`
 	Queues   []Queue   `json:"queues,omitzero"`
+}
+
+// RSVP returns the counts of a gateway's or a router's engine.
+func (s Status) RSVP() (c engine.Counters) {
+	if s.Gateway != nil {
+		c = s.Gateway.RSVP
+	} else if s.Router != nil {
+		c = s.Router.RSVP
+	}
+	return c
 }
 
 // Session is one flow at a gateway.

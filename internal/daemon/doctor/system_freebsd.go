@@ -57,8 +57,12 @@ func (e *examination) checkSystem() {
 		if port, found := Port(iface); found {
 			e.findings = append(e.findings, port)
 		}
-		if strings.Contains(ifconfig(iface.Name), ",LRO") {
+		settings := ifconfig(iface.Name)
+		if strings.Contains(settings, ",LRO") {
 			e.doubt(iface.Name+" merges packets, which a router must not", "ifconfig "+iface.Name+" -lro")
+		}
+		if strings.HasPrefix(iface.Name, "vtnet") && strings.Contains(settings, "<RXCSUM") {
+			e.doubt(iface.Name+" takes packets whose checksums are not finished, and FreeBSD forwards them so", "ifconfig "+iface.Name+" -rxcsum -txcsum -tso")
 		}
 	}
 	hasIPv6 := slices.ContainsFunc(e.all, func(iface net.Interface) bool { return hasGlobal(iface, netip.Addr.Is6) })

@@ -52,6 +52,12 @@ func (ask collector) Collect(to chan<- prometheus.Metric) {
 		m.gateway(*s.Gateway)
 		m.rsvp(s.Gateway.RSVP, s)
 	}
+	for name, c := range s.Proxies {
+		put(m, "proxy_flows", "Flows that a proxy keeps track of, reserved or not.", c.Flows, "proxy", name)
+		for outcome, n := range map[string]uint64{"admitted": c.Admitted, "refused": c.Refused - c.Unanswered, "unanswered": c.Unanswered} {
+			put(m, "proxy_requests_total", "Requests that a proxy has made.", n, "proxy", name, "outcome", outcome)
+		}
+	}
 	if s.Edge != nil {
 		put(m, "edge_dropped_ce_packets_total", "Packets dropped on their way into the domain, since they were marked already.", s.Edge.DroppedCE)
 		put(m, "edge_fragments_total", "Fragments on their way into the domain.", s.Edge.Fragments)

@@ -203,6 +203,7 @@ const (
 	gatewayProgLoadgateLeave   = "loadgate_leave"
 	gatewayProgObserve         = "observe"
 	gatewayProgSample          = "sample"
+	gatewayVarAnySourcePort    = "any_source_port"
 	gatewayVarClassify         = "classify"
 	gatewayVarControlledClass  = "controlled_class"
 	gatewayVarDropExcess       = "drop_excess"
@@ -289,6 +290,7 @@ type gatewayMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type gatewayVariableSpecs struct {
+	AnySourcePort    *ebpf.VariableSpec `ebpf:"any_source_port"`
 	Classify         *ebpf.VariableSpec `ebpf:"classify"`
 	ControlledClass  *ebpf.VariableSpec `ebpf:"controlled_class"`
 	DropExcess       *ebpf.VariableSpec `ebpf:"drop_excess"`
@@ -357,6 +359,7 @@ func (m *gatewayMaps) Close() error {
 //
 // It can be passed to loadGatewayObjects or ebpf.CollectionSpec.LoadAndAssign.
 type gatewayVariables struct {
+	AnySourcePort    *ebpf.Variable `ebpf:"any_source_port"`
 	Classify         *ebpf.Variable `ebpf:"classify"`
 	ControlledClass  *ebpf.Variable `ebpf:"controlled_class"`
 	DropExcess       *ebpf.Variable `ebpf:"drop_excess"`

@@ -66,7 +66,7 @@ func TestGatewayMatchesItsTwin(t *testing.T) {
 		8 * units.Kbit:   func(c *lcg.Config) { c.Window, c.MaxAge = 2, time.Minute },
 		80 * units.Kbit:  func(c *lcg.Config) { c.DSCP, c.MaxFlows = new(uint8(46)), 5 },
 		units.Mbit:       func(c *lcg.Config) { c.DSCP, c.Classify = new(uint8(46)), true },
-		10 * units.Mbit:  func(c *lcg.Config) { c.Excess = atbr.Drop },
+		10 * units.Mbit:  func(c *lcg.Config) { c.Excess, c.AnySourcePort = atbr.Drop, true },
 		100 * units.Gbit: func(c *lcg.Config) { c.Window = 1 << 16 },
 	} {
 		t.Run(rate.String(), func(t *testing.T) {
@@ -108,6 +108,9 @@ func TestGatewayMatchesItsTwin(t *testing.T) {
 					seen["followed"]++
 				}
 				if i%50 == 0 {
+					if flow == testFlow(3) {
+						flow.Src = netip.AddrPortFrom(flow.Src.Addr(), 0)
+					}
 					signal(t, rng, now, rate, flow, peer, kernel, twin)
 				}
 			}

@@ -61,6 +61,7 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 	s.setRing(t.config.Window, t.config.MaxAge)
 	set(s, "drop_excess", t.config.Excess == atbr.Drop)
 	set(s, "tell_marks", t.config.Termination.ByMarks())
+	set(s, "any_source_port", t.config.AnySourcePort)
 	set(s, "classify", t.config.Classify)
 	set(s, "multipliers", t.flows.multipliers)
 	set(s, "hash_shift", t.flows.shift)

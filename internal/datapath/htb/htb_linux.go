@@ -29,6 +29,7 @@ type link struct {
 
 	buckets          map[uint16]rsvp.TokenBucket // of each class
 	filters          map[rsvp.Flow]filter
+	blocked          map[rsvp.Flow]uint16 // the number of each one's filter
 	classes, numbers numbers
 
 	waited, longestWait time.Duration
@@ -57,13 +58,14 @@ func (n *numbers) take() (number uint16) {
 }
 
 // Open installs the rate limits, and returns a scheduler for each.
-func Open(plan []datapath.Link) (datapath.Queues, []intserv.Scheduler, error) {
+func Open(plan []datapath.Link, anySourcePort bool) (datapath.Queues, []intserv.Scheduler, error) {
 	var all links
 	var schedulers []intserv.Scheduler
 	for _, planned := range plan {
 		shaper, err := netdev.NewShaper(planned.Interface, planned.Link, planned.Replace)
 		if err == nil {
-			l := &link{shaper: shaper, plan: planned, buckets: map[uint16]rsvp.TokenBucket{}, filters: map[rsvp.Flow]filter{}}
+			shaper.AnySourcePort = anySourcePort
+			l := &link{shaper: shaper, plan: planned, buckets: map[uint16]rsvp.TokenBucket{}, filters: map[rsvp.Flow]filter{}, blocked: map[rsvp.Flow]uint16{}}
 			all, schedulers, err = append(all, l), append(schedulers, l), shaper.InstallHTB(planned.Link)
 		}
 		if err != nil {
@@ -114,6 +116,24 @@ func (l *link) Unschedule(r engine.Reservation) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.remove(r.Flows, l.filters[r.Flows[0]].class)
+}
+
+// Block has every packet of a flow dropped, or ends that.
+func (l *link) Block(flow rsvp.Flow, blocked bool) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch number, is := l.blocked[flow]; {
+	case is == blocked:
+		return nil
+	case is:
+		delete(l.blocked, flow)
+		l.numbers.free = append(l.numbers.free, number)
+		return l.shaper.RemoveFilter(number, flow)
+	case l.numbers.left() <= netdev.MaxClass/2: // the rest is for reservations
+		return rsvp.ErrTableFull
+	}
+	l.blocked[flow] = l.numbers.take()
+	return l.shaper.AddFilter(l.blocked[flow], flow, netdev.DropClass)
 }
 
 // The kernel refuses to remove only what is not there.
@@ -214,6 +234,9 @@ func (l *link) repair() (restored bool, err error) {
 	}
 	for flow, f := range l.filters {
 		err = cmp.Or(err, l.shaper.AddFilter(f.number, flow, f.class))
+	}
+	for flow, number := range l.blocked {
+		err = cmp.Or(err, l.shaper.AddFilter(number, flow, netdev.DropClass))
 	}
 	return true, err
 }

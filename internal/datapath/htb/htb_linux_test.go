@@ -1,11 +1,16 @@
 package htb
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 	"strings"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/datapath"
@@ -18,7 +23,7 @@ import (
 )
 
 func open(t *testing.T) (datapath.Queues, intserv.Scheduler) {
-	queues, schedulers, err := Open([]datapath.Link{{Interface: testenv.Wire(t), Link: aqm.Link{Rate: 100 * units.Mbit, Buffer: 64 * units.KB}}})
+	queues, schedulers, err := Open([]datapath.Link{{Interface: testenv.Wire(t), Link: aqm.Link{Rate: 100 * units.Mbit, Buffer: 64 * units.KB}}}, false)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -40,7 +45,7 @@ func TestOnlyAReservationsFlowsAreInItsClass(t *testing.T) {
 	a, b, six := flow("198.18.0.1:4000", "198.18.0.2:9"), flow("198.18.0.1:4256", "198.18.0.2:9"), flow("[2001:db8::1]:4000", "[2001:db8::2]:9")
 	var have *engine.Reservation
 	for _, want := range []*engine.Reservation{reservation(units.Mbit, a), reservation(2*units.Mbit, a, b), reservation(3*units.Mbit, b, six), nil} {
-		classes := 2 // for signalling and for best effort
+		classes := 3 // for signalling, best effort and what is dropped
 		if want == nil {
 			scheduler.Unschedule(*have)
 		} else if err := scheduler.Schedule(*want, have); err != nil {
@@ -82,5 +87,37 @@ func TestAFullTableRefusesUntilThereIsRoom(t *testing.T) {
 	scheduler.Unschedule(*all)
 	if err := scheduler.Schedule(*more, nil); err != nil {
 		t.Error(err)
+	}
+}
+
+func TestSessionsWithoutPortsAndIPv6SignallingHaveTheirClasses(t *testing.T) {
+	queues, scheduler := open(t)
+	const esp = 50
+	for _, ends := range [][2]string{{"198.18.0.1:0", "198.18.0.2:0"}, {"[2001:db8::1]:0", "[2001:db8::2]:0"}} {
+		f := flow(ends[0], ends[1])
+		served := func(protocol int, hopByHop string) bool {
+			conn, err := net.Dial(fmt.Sprint("ip:", protocol), f.Dst.Addr().String())
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer conn.Close()
+			if raw, _ := conn.(*net.IPConn).SyscallConn(); hopByHop != "" {
+				_ = raw.Control(func(fd uintptr) { err = unix.SetsockoptString(int(fd), unix.IPPROTO_IPV6, unix.IPV6_HOPOPTS, hopByHop) })
+			}
+			before := queues.Queue(0, false).Reserved.Bytes
+			if _, writeErr := conn.Write(bytes.Repeat([]byte{7}, 1000)); err != nil || writeErr != nil {
+				t.Fatal(err, writeErr)
+			}
+			return queues.Queue(0, false).Reserved.Bytes > before+800
+		}
+		f.Protocol = esp
+		before := served(esp, "")
+		if err := scheduler.Schedule(*reservation(units.Mbit, f), nil); err != nil || before || !served(esp, "") || served(esp+1, "") {
+			t.Errorf("%v: %v; served before: %t", f, err, before)
+		}
+		const routerAlert = "\x00\x00\x05\x02\x00\x01\x01\x00"
+		if f.Src.Addr().Is6() && (!served(46, routerAlert) || served(esp+1, routerAlert)) {
+			t.Error("behind Router Alert, RSVP and nothing else must go first")
+		}
 	}
 }

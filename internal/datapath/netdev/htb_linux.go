@@ -29,6 +29,8 @@ const (
 	// MaxClass is the highest number of a class, or of a filter: u32 has 12 bits for it.
 	MaxClass = 0xffe
 
+	// DropClass holds nothing, and so drops all.
+	DropClass                        = 0xfffd
 	signallingClass, bestEffortClass = 0xfffe, 0xffff
 	create                           = netlink.Acknowledge | netlink.Create
 )
@@ -42,28 +44,36 @@ func (s *Shaper) InstallHTB(link aqm.Link) error {
 			options.Bytes(htbInit, words(version, rateToQuantum, bestEffortClass, 0, 0))
 		}),
 		s.setClass(signallingClass, 0, link.Rate/10, link.Buffer, link.Buffer),
+		s.setClass(DropClass, 7, link.Rate, s.Burst, 1),
 		s.setClass(bestEffortClass, 7, 2*link.Rate, s.Burst, link.Buffer),
 	)
 	for _, f := range families {
 		at := tcmsg{parent: htbHandle, info: f.info()}
-		err = errors.Join(err,
-			s.add(unix.RTM_NEWTFILTER, tcmsg{handle: f.table, parent: htbHandle, info: f.info()}, "u32", func(options *netlink.AttributeEncoder) {
-				options.Uint32(u32Divisor, 256)
-			}),
-			s.add(unix.RTM_NEWTFILTER, at, "u32", func(options *netlink.AttributeEncoder) {
+		for _, keys := range f.signallingKeys() {
+			err = errors.Join(err, s.add(unix.RTM_NEWTFILTER, at, "u32", func(options *netlink.AttributeEncoder) {
 				options.Uint32(u32Class, htbHandle|signallingClass)
-				options.Bytes(u32Selector, selector(u32Terminal, 0, f.protocolKey(iphdr.RSVP)))
-			}),
-			s.add(unix.RTM_NEWTFILTER, at, "u32", func(options *netlink.AttributeEncoder) {
-				options.Uint32(u32Link, f.table)
-				options.Bytes(u32Selector, selector(0, f.ports, key{}))
-			}),
-		)
+				options.Bytes(u32Selector, selector(u32Terminal, 0, keys...))
+			}))
+		}
+		err = errors.Join(err, s.addTable(f, f.table, 256, f.ports), s.addTable(f, f.portless, 1, 0))
 	}
 	if err != nil {
 		return fmt.Errorf("install HTB on %s: %w", s.iface.Name, err)
 	}
 	return nil
+}
+
+// addTable adds one that all packets are looked up in, after those before it.
+func (s *Shaper) addTable(f family, table, slots uint32, hashed int16) error {
+	return errors.Join(
+		s.add(unix.RTM_NEWTFILTER, tcmsg{handle: table, parent: htbHandle, info: f.info()}, "u32", func(options *netlink.AttributeEncoder) {
+			options.Uint32(u32Divisor, slots)
+		}),
+		s.add(unix.RTM_NEWTFILTER, tcmsg{parent: htbHandle, info: f.info()}, "u32", func(options *netlink.AttributeEncoder) {
+			options.Uint32(u32Link, table)
+			options.Bytes(u32Selector, selector(0, hashed, key{}))
+		}),
+	)
 }
 
 func (s *Shaper) add(kind netlink.HeaderType, at tcmsg, name string, encode func(options *netlink.AttributeEncoder)) error {
@@ -127,13 +137,14 @@ func (s *Shaper) BestEffortStats() (ShaperStats, error) {
 type family struct {
 	ethertype, priority uint16
 	table               uint32 // hashed by the low byte of the source port
+	portless            uint32 // the table of the flows that have none
 	protocol, addresses int32
 	ports               int16
 }
 
 var families = [...]family{
-	{ethertype: unix.ETH_P_IP, priority: 1, table: 2 << 20, protocol: 9, addresses: 12, ports: 20},
-	{ethertype: unix.ETH_P_IPV6, priority: 2, table: 3 << 20, protocol: 6, addresses: 8, ports: 40},
+	{ethertype: unix.ETH_P_IP, priority: 1, table: 2 << 20, portless: 4 << 20, protocol: 9, addresses: 12, ports: 20},
+	{ethertype: unix.ETH_P_IPV6, priority: 2, table: 3 << 20, portless: 5 << 20, protocol: 6, addresses: 8, ports: 40},
 }
 
 func familyOf(addr netip.Addr) family {
@@ -158,6 +169,23 @@ func (f family) protocolKey(protocol uint8) key {
 	return key{0xff << shift, uint32(protocol) << shift, f.protocol &^ 3}
 }
 
+// signallingKeys has those of each form of RSVP. With IPv6, Router Alert and a fragment's header may come first, with 8 bytes each.
+func (f family) signallingKeys() (forms [][]key) {
+	const hopByHop, fragment = 0, 44
+	forms = [][]key{{f.protocolKey(iphdr.RSVP)}}
+	if f.ethertype == unix.ETH_P_IP {
+		return forms
+	}
+	for _, chain := range [][]uint8{{hopByHop, iphdr.RSVP}, {fragment, iphdr.RSVP}, {hopByHop, fragment, iphdr.RSVP}} {
+		keys := []key{f.protocolKey(chain[0])}
+		for i, next := range chain[1:] {
+			keys = append(keys, key{0xff << 24, uint32(next) << 24, 40 + 8*int32(i)})
+		}
+		forms = append(forms, keys)
+	}
+	return forms
+}
+
 // selector is a struct tc_u32_sel. If ports is set, it hashes by what lies there.
 func selector(flags uint8, ports int16, keys ...key) []byte {
 	b := native.AppendUint16([]byte{flags, 0, uint8(len(keys)), 0, 0, 0, 0, 0, 0, 0}, uint16(ports))
@@ -172,14 +200,24 @@ func selector(flags uint8, ports int16, keys ...key) []byte {
 }
 
 func (f family) filterAt(flow rsvp.Flow, number uint16) tcmsg {
-	return tcmsg{handle: f.table | uint32(flow.Src.Port()&0xff)<<12 | uint32(number), parent: htbHandle, info: f.info()}
+	slot := f.table | uint32(flow.Src.Port()&0xff)<<12
+	if flow.Src.Port() == 0 {
+		slot = f.portless
+	}
+	return tcmsg{handle: slot | uint32(number), parent: htbHandle, info: f.info()}
 }
 
 // AddFilter sends a flow to a class. Filters have numbers from 1 to MaxClass.
 // A packet with IP options or extension headers does not match.
 func (s *Shaper) AddFilter(number uint16, flow rsvp.Flow, class uint16) error {
 	f := familyOf(flow.Src.Addr())
-	keys := []key{f.protocolKey(flow.Protocol), {math.MaxUint32, uint32(flow.Src.Port())<<16 | uint32(flow.Dst.Port()), int32(f.ports)}}
+	keys, ports := []key{f.protocolKey(flow.Protocol)}, key{math.MaxUint32, uint32(flow.Src.Port())<<16 | uint32(flow.Dst.Port()), int32(f.ports)}
+	if flow.Src.Port() == 0 && s.AnySourcePort {
+		ports.mask = math.MaxUint16
+	}
+	if iphdr.HasPorts(flow.Protocol) {
+		keys = append(keys, ports)
+	}
 	for i, word := range slices.Collect(slices.Chunk(append(flow.Src.Addr().AsSlice(), flow.Dst.Addr().AsSlice()...), 4)) {
 		keys = append(keys, key{math.MaxUint32, binary.BigEndian.Uint32(word), f.addresses + 4*int32(i)})
 	}

@@ -35,8 +35,10 @@ var native = binary.NativeEndian
 // Shaper is a TBF qdisc at the root of an interface. It counts IP bytes.
 type Shaper struct {
 	Burst units.Size
-	iface net.Interface
-	conn  *netlink.Conn
+	// AnySourcePort has the filter of a sender with port 0 match all its ports.
+	AnySourcePort bool
+	iface         net.Interface
+	conn          *netlink.Conn
 	// link and replace are what it was last told.
 	link    aqm.Link
 	replace bool

@@ -128,6 +128,9 @@ func (s Send) reserve(ctx context.Context, c *client.Client, flow rsvp.Flow, out
 	switch _, refused := errors.AsType[rsvp.ErrorSpec](err); {
 	case err == nil:
 		fmt.Fprintf(out, "admitted: %s for %v, in %.1f ms\n", sender.Reserved().Rate().Rounded(), flow, 1e3*time.Since(asked).Seconds())
+		if largest := units.Size(sender.Reserved().MaxPacket); largest > 0 && largest < s.Packet {
+			fmt.Fprintf(s.Notices, "notice: the path's MTU is %d bytes, so these packets go in fragments, which gateways protect and routers do not\n", largest)
+		}
 		return sender, nil
 	case refused:
 		fmt.Fprintln(out, "refused:", err)

@@ -99,7 +99,7 @@ func (e *Endpoint) asSender(now time.Duration, c *call, event engine.Event) {
 	case event.Kind == engine.Released:
 		e.HangUp(now, event.Flow)
 		c.Failed(now, ErrReleased)
-	case event.Kind == engine.PathFailed && event.Error.Fault.Code != rsvp.CodeNotify:
+	case event.Kind == engine.PathFailed && !event.Error.Fault.Informational():
 		e.HangUp(now, event.Flow)
 		c.Failed(now, event.Error)
 	}
@@ -111,7 +111,7 @@ func (e *Endpoint) asReceiver(now time.Duration, event engine.Event) {
 		if err := e.Reserve(now, event.Flow, event.Bucket, true); errors.Is(err, rsvp.ErrBadFlowspec) {
 			e.TellSender(now, event.Flow, rsvp.ErrorSpec{Node: event.Flow.Dst.Addr(), Fault: rsvp.ErrBadTspec})
 		}
-	case event.Kind == engine.ResvFailed && event.Error.Flags&rsvp.InPlace == 0 && !event.Error.Passing():
+	case event.Kind == engine.ResvFailed && event.Error.Flags&rsvp.InPlace == 0 && !event.Error.Passing() && !event.Error.Fault.Informational():
 		e.Refuse(now, event.Flow, event.Error)
 	case event.Kind == engine.PathRemoved && e.SenderGone != nil:
 		e.SenderGone(event.Flow)

@@ -50,6 +50,12 @@ type Key struct {
 	AcceptOnly bool `toml:"accept_only"`
 }
 
+// clashes reports whether an interface would have both keys under one id.
+func (k *Key) clashes(other *Key) bool {
+	shared := slices.ContainsFunc(k.Interfaces, func(name string) bool { return slices.Contains(other.Interfaces, name) })
+	return k.ID == other.ID && (shared || len(k.Interfaces) == 0 || len(other.Interfaces) == 0)
+}
+
 // File is the file of keys.
 type File struct {
 	Keys map[string]*Key `toml:"key"`
@@ -60,17 +66,17 @@ const shortestSecret = 8
 // Validate implements tomlfile.Validator.
 func (f *File) Validate() error {
 	err := setting.Require(len(f.Keys) > 0, "key", "is missing; add a table such as [key.core] with id and secret")
-	ids := map[int64]bool{}
+	var earlier []*Key
 	for _, name := range slices.Sorted(maps.Keys(f.Keys)) {
 		k := f.Keys[name]
 		k.Algorithm = cmp.Or(k.Algorithm, SHA256)
 		err = cmp.Or(err, setting.Within("key."+name, cmp.Or(
 			setting.Between("id", k.ID, 0, 1<<48-1),
-			setting.Require(!ids[k.ID], "id", "is that of another key too; give each its own"),
+			setting.Require(!slices.ContainsFunc(earlier, k.clashes), "id", "is that of another key too; give each its own, or other interfaces"),
 			setting.OneOf("algorithm", k.Algorithm, MD5, SHA256),
 			setting.Require(k.Secret.bytes != nil && len(k.Secret.bytes()) >= shortestSecret, "secret", "must be text of at least %d bytes", shortestSecret),
 		)))
-		ids[k.ID] = true
+		earlier = append(earlier, k)
 	}
 	return err
 }

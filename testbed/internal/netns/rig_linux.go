@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/gob"
 	"errors"
+	"maps"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -227,6 +228,7 @@ func (r *rig) enter(sample *result.Sample, node *scenario.Node, status control.S
 	network := r.scenario.Network
 	r.datapaths = append(r.datapaths, status.Datapath)
 	r.datapathLost += status.Lost
+	maps.Copy(sample.Proxies, status.Proxies)
 	for _, q := range status.Queues {
 		i := slices.IndexFunc(network.Links, func(p *scenario.Port) bool { return p.Node == node && p.Name == q.Interface })
 		sample.Links[i] = result.LinkSample{Read: status.Uptime, Counters: q.Counters}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/proxy"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
@@ -21,6 +22,8 @@ type Sample struct {
 	Estimates map[scenario.Crossing]float64
 	// Scales holds each ingress's scale, and Levels each egress's congestion level.
 	Scales, Levels map[scenario.Crossing]float64
+	// Proxies has the counts of the classes that a proxy asks for, by name.
+	Proxies map[string]proxy.Counters
 }
 
 // LinkSample is a queue's counters, whose peak is that since the last sample.
@@ -35,6 +38,7 @@ func NewSample(s *scenario.Scenario, at time.Duration) Sample {
 	return Sample{
 		At: at, Traffic: make([]traffic.Gauge, len(s.Classes)), Links: make([]LinkSample, len(s.Network.Links)),
 		Estimates: map[scenario.Crossing]float64{}, Scales: map[scenario.Crossing]float64{}, Levels: map[scenario.Crossing]float64{},
+		Proxies: map[string]proxy.Counters{},
 	}
 }
 
@@ -141,6 +145,11 @@ func (r *Recorder) Finish(tallies []traffic.Tallies) *Result {
 		tally := tallies[i].Measured
 		if r.base.At < s.Warmup {
 			tally.Merge(tallies[i].Warmup)
+		}
+		if class.Admit == scenario.ByProxy { // its host never learns the answers
+			from, to := r.base.Proxies[class.Name], r.last.Proxies[class.Name]
+			tally.Admitted, tally.Blocked = to.Admitted-from.Admitted, to.Refused-from.Refused
+			tally.Unanswered, tally.Terminated = to.Unanswered-from.Unanswered, to.Terminated-from.Terminated
 		}
 		result.Summary.Traffic[class.Name], delays[i] = trafficOf(tally, r.last.At-r.base.At), tally.Delay
 	}

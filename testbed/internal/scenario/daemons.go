@@ -23,6 +23,7 @@ func (s *Scenario) DaemonFile(node *Node, datapath config.Datapath, budget lcg.B
 	router.Reservable, router.Links = s.Control.Threshold, map[string]*config.RouterLink{}
 	router.Refresh, router.RefreshReduction, router.MaxFlows = s.Control.Refresh, s.Control.RefreshReduction, s.Control.MaxFlows
 	gateway.Budget, router.Budget = budget, budget
+	gateway.Config, router.Config = s.Proxy(node), s.Proxy(node)
 	for _, port := range node.Ports {
 		router.Links[port.Name] = new(config.RouterLink)
 		if port.Link != nil {

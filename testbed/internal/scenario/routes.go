@@ -72,7 +72,7 @@ func (s *Scenario) Crossings() (all []Crossing) {
 			if port.Core && !s.IsRouter(port.Node) {
 				ingress = port.Node.Name
 			}
-			if c := (Crossing{ingress, port.Peer.Node.Name}); port.Peer.Core && ingress != "" && t.Admit == ByRSVP && !slices.Contains(all, c) {
+			if c := (Crossing{ingress, port.Peer.Node.Name}); port.Peer.Core && ingress != "" && t.Reserves() && !slices.Contains(all, c) {
 				all = append(all, c)
 			}
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/host/stream"
+	"github.com/loadgate/loadgate/internal/proxy"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/testbed/internal/trace"
@@ -22,6 +23,7 @@ type Admit string
 const (
 	ByRSVP  Admit = "rsvp"
 	ByProbe Admit = "probe"
+	ByProxy Admit = "proxy" // the first gateway or router asks, and the last answers
 	Unasked Admit = "none"
 )
 
@@ -80,7 +82,10 @@ type Traffic struct {
 	Reserve units.Rate `toml:"reserve,omitzero"`
 	Burst   units.Size `toml:"burst,omitzero"`
 	// Retry, if set, is the mean time after which a refused flow asks again.
-	Retry    time.Duration `toml:"retry,omitzero"`
+	Retry time.Duration `toml:"retry,omitzero"`
+	// Idle and Refused are as in a proxy's rule.
+	Idle     time.Duration `toml:"idle,omitzero"`
+	Refused  proxy.Fate    `toml:"refused,omitempty"`
 	Priority uint16        `toml:"priority,omitzero"`
 	// Termination has the receiver itself end flows by their PCN marks.
 	Termination pcn.Method `toml:"termination,omitempty"`
@@ -105,6 +110,9 @@ type Traffic struct {
 
 // firstPort begins a range that no dissector of Wireshark claims.
 const firstPort = 48000
+
+// Reserves reports whether its flows get reservations.
+func (t *Traffic) Reserves() bool { return t.Admit == ByRSVP || t.Admit == ByProxy }
 
 // Src returns the address that the class's packets come from.
 func (t *Traffic) Src() netip.Addr { return t.Path[0].Addr }
@@ -147,7 +155,7 @@ func (t *Traffic) validate(s *Scenario) error {
 	if err := cmp.Or(setting.DSCP(t.DSCP), t.validateSource(s)); err != nil {
 		return err
 	}
-	return cmp.Or(t.validateRequest(), t.validateEnds(s), t.validateArrivals(s.Duration))
+	return cmp.Or(t.validateRequest(), t.validateEnds(s), t.validateProxy(s), t.validateArrivals(s.Duration))
 }
 
 func (t *Traffic) validateRequest() error {
@@ -156,8 +164,8 @@ func (t *Traffic) validateRequest() error {
 		t.Admit = cmp.Or(t.Admit, Unasked)
 	}
 	t.Admit = cmp.Or(t.Admit, ByRSVP)
-	if t.Admit != ByRSVP {
-		return setting.OneOf("admit", t.Admit, ByRSVP, ByProbe, Unasked)
+	if !t.Reserves() {
+		return setting.OneOf("admit", t.Admit, ByRSVP, ByProxy, ByProbe, Unasked)
 	}
 	if t.Burst == 0 {
 		t.Burst = stream.Tspec(t.Reserve, 0, t.largest()).Depth()

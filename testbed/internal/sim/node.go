@@ -11,6 +11,7 @@ import (
 	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/internal/intserv"
+	"github.com/loadgate/loadgate/internal/proxy"
 	"github.com/loadgate/loadgate/internal/transport"
 	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/lcg"
@@ -33,6 +34,9 @@ type node struct {
 	gateway *lcg.Gateway
 	table   *lcg.Table
 	timer   timer
+	// A proxy, if there is one, is the machine, and has these flows dropped.
+	proxy   *proxy.Proxy
+	blocked map[rsvp.Flow]bool
 
 	// These hold the packets being handled, which spares allocating each.
 	incoming, outgoing packet
@@ -51,9 +55,12 @@ func (n *node) init() (err error) {
 		}
 	}
 	n.timer.Value = n
+	if c := n.scenario.Proxy(n.Node); c.InUse() {
+		site.Network = n.newProxy(c, site.Core)
+	}
 	switch s := n.scenario; {
 	case s.IsRouter(n.Node):
-		n.machine = n.newRouter()
+		n.drive(n.newRouter(site.Network))
 	case n.Role == scenario.Host:
 		n.host = traffic.NewHost(s, n.Name, n)
 		n.machine = n.host
@@ -62,12 +69,47 @@ func (n *node) init() (err error) {
 		n.table = lcg.NewTable(s.Control)
 		site.Datapath, site.Rand = n.table, s.Rand("rsvp "+n.Name)
 		n.gateway, err = lcg.New(s.Control, site)
-		n.machine = n.gateway
+		n.drive(n.gateway)
 	}
 	return err
 }
 
-func (n *node) newRouter() *intserv.Router {
+func (n *node) newProxy(c proxy.Config, core []int) *proxy.Proxy {
+	s := n.scenario
+	if s.IsRouter(n.Node) {
+		core = nil
+	}
+	n.blocked = map[rsvp.Flow]bool{}
+	n.proxy = proxy.New(c, proxy.Site{
+		Network: n, Core: core, MaxFlows: s.Control.MaxFlows, Refresh: s.Control.Refresh, Rand: s.Rand("proxy " + n.Name),
+		Block: func(flow rsvp.Flow, blocked bool) error {
+			delete(n.blocked, flow)
+			if blocked {
+				n.blocked[flow] = true
+			}
+			return nil
+		},
+	})
+	return n.proxy
+}
+
+func (n *node) drive(machine proxy.Node) {
+	n.machine = machine
+	if n.proxy != nil {
+		n.proxy.Node, n.machine = machine, n.proxy
+	}
+}
+
+// sight shows the proxy a data packet, and reports whether that goes on.
+func (n *node) sight(p *packet, in *port) bool {
+	if p.receive != nil && (!in.Core || n.gateway == nil) {
+		n.proxy.Sight(n.now, p.flow, in.index)
+		n.rearm()
+	}
+	return !n.blocked[p.flow]
+}
+
+func (n *node) newRouter(network engine.Network) *intserv.Router {
 	c, links := n.scenario.Control, map[int]*intserv.Link{}
 	var rules trust.Rules
 	for _, p := range n.Ports {
@@ -81,7 +123,7 @@ func (n *node) newRouter() *intserv.Router {
 		}
 	}
 	return intserv.New(intserv.Config{
-		Network: n, Rand: n.scenario.Rand("rsvp " + n.Name), Links: links, Rules: rules, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
+		Network: network, Rand: n.scenario.Rand("rsvp " + n.Name), Links: links, Rules: rules, Refresh: c.Refresh, NoReduction: !c.RefreshReduction, MaxFlows: c.MaxFlows,
 	})
 }
 
@@ -115,6 +157,7 @@ func (n *node) arrive(p *packet, in *port) {
 	case p.isGauge && p.dst == n: // its route has left the domain by no gateway
 	case p.dst == n || p.routerAlert && n.machine != nil:
 		n.receiveRSVP(p, in)
+	case n.proxy != nil && !n.sight(p, in):
 	case p.ttl > 1:
 		p.ttl--
 		if out := n.toward(p.channel); out != nil && (n.table == nil || n.crossEdge(p, in, out)) {

@@ -7,6 +7,7 @@ package sim
 import (
 	"cmp"
 	"context"
+	"maps"
 	"math/rand/v2"
 	"time"
 
@@ -150,6 +151,9 @@ func (w *world) sample() result.Sample {
 			for i, g := range n.host.Gauges {
 				sample.Traffic[i].Merge(g)
 			}
+		}
+		if n.proxy != nil {
+			maps.Copy(sample.Proxies, n.proxy.Counters())
 		}
 		if n.gateway == nil {
 			continue

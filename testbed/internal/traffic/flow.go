@@ -51,7 +51,7 @@ func (h *Host) startFlow(now time.Duration, class *scenario.Traffic, number int,
 	f.id = rsvp.Flow{Src: netip.AddrPortFrom(class.Src(), port), Dst: class.Dst(), Protocol: class.Protocol()}
 	f.timer.Value = f
 	switch class.Admit {
-	case scenario.Unasked:
+	case scenario.Unasked, scenario.ByProxy:
 		f.Admitted(now)
 		return nil
 	case scenario.ByProbe:

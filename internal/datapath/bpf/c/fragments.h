@@ -23,6 +23,16 @@ ARRAY(struct datagram) datagrams SEC(".maps");
 
 INLINE bool is_fragment(struct packet *p) { return p->flow.version == 4 ? !p->transport : p->flow.protocol == FRAGMENT_HEADER; }
 
+// is_rsvp also knows the fragments of a large message.
+INLINE bool is_rsvp(struct __sk_buff *skb, struct packet *p)
+{
+	u8 protocol = p->flow.protocol;
+
+	if (p->flow.version == 6 && protocol == FRAGMENT_HEADER)
+		bpf_skb_load_bytes(skb, p->transport, &protocol, 1);
+	return protocol == RSVP;
+}
+
 // parse_fragment fills in f, which is zero.
 INLINE void parse_fragment(struct __sk_buff *skb, struct packet *p, struct fragment *f)
 {

@@ -4,7 +4,7 @@
 #include "gauge.h"
 #include "ring.h"
 
-SETTING bool drop_excess, tell_marks, classify;
+SETTING bool drop_excess, tell_marks, classify, any_source_port;
 
 // No packet is larger, and its cost still fits.
 #define MAX_COST (1 << 24)
@@ -135,11 +135,22 @@ SEC("tc") int loadgate_hold(struct __sk_buff *skb)
 	return parse_own(skb, &p) == PARSED && has_slipped(skb, &p) ? DROP : NEXT;
 }
 
+// find_entry leaves in p the flow that it has looked for last.
+INLINE struct entry *find_entry(struct packet *p)
+{
+	struct entry *e = find_flow(&p->flow);
+
+	if (e || !any_source_port)
+		return e;
+	p->flow.ports[0] = 0;
+	return find_flow(&p->flow);
+}
+
 enum treatment { RESERVED, BEST_EFFORT, DISCARDED };
 
 INLINE enum treatment police(struct packet *p)
 {
-	struct entry *e = find_flow(&p->flow);
+	struct entry *e = find_entry(p);
 	u32 index = e ? e->bucket : 0;
 
 	if ((p->ecn == CE && (index || !classify)) || (e && e->blocked)) { // RFC 6660 §5.1
@@ -190,7 +201,7 @@ SEC("tc") int loadgate_enter(struct __sk_buff *skb)
 
 	if (parsed == CUT_OFF || has_slipped(skb, &p))
 		return DROP;
-	if (parsed == NOT_IP || (!classify && !is_controlled(&p)) || (p.flow.protocol == RSVP && is_local(skb)))
+	if (parsed == NOT_IP || (!classify && !is_controlled(&p)) || (is_local(skb) && is_rsvp(skb, &p)))
 		return NEXT;
 	if (is_gauge(skb, &p)) // links believe what it says, so no host may send one
 		return is_local(skb) ? NEXT : DROP;
@@ -246,7 +257,7 @@ SEC("tc") int loadgate_leave(struct __sk_buff *skb)
 	struct packet p = {};
 
 	// The daemon reads the marks on RSVP itself.
-	if (parse_own(skb, &p) != PARSED || !is_controlled(&p) || p.flow.protocol == RSVP)
+	if (parse_own(skb, &p) != PARSED || !is_controlled(&p) || is_rsvp(skb, &p))
 		return NEXT;
 	if (is_gauge(skb, &p))
 		return take_gauge(skb, &p);
@@ -257,7 +268,7 @@ SEC("tc") int loadgate_leave(struct __sk_buff *skb)
 		parse_fragment(skb, &p, &f);
 		widen(skb, &p, &f);
 	}
-	struct entry *e = find_flow(&p.flow);
+	struct entry *e = find_entry(&p);
 	u32 peer = e ? e->peer : 0;
 	if (peer)
 		count(peer, p.size, p.segments, p.ecn);
