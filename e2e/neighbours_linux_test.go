@@ -31,7 +31,7 @@ func TestAVoiceRoutersGuaranteedCall(t *testing.T) {
 
 		confirm, filter := object(15, 1, bob.addr), object(filterClass, 1, alice.addr, 0)
 		guaranteed := object(flowspecClass, 2, 10, 2<<24|9, 127<<24|5, bits(10_000), bits(3000), bits(10_000), 200, 200, 130<<24|2, bits(12_000), 0)
-		must(t, bob.answer(path, 30_000, confirm, object(styleClass, 1, fixedFilter), guaranteed, filter))
+		must(t, bob.answer(path, confirm, object(styleClass, 1, fixedFilter), guaranteed, filter))
 		_, err = alice.await(resvType, session, confirm, guaranteed, filter)
 		must(t, err, alice.send(bob.addr, rawMessage(resvConfType, session, object(errorClass, 1, alice.addr, 0), confirm, object(styleClass, 1, fixedFilter), guaranteed, filter)))
 		_, err = bob.await(resvConfType, session, confirm, guaranteed)
@@ -56,7 +56,7 @@ func TestTheLogNamesTheKeysThatAVoiceRouterNeeds(t *testing.T) {
 	must(t, alice.send(bob.addr, alice.path(pathType, sessionObject(bob.addr, 5004), 0, 30_000)))
 	path, err := bob.await(pathType)
 	guaranteed := object(flowspecClass, 2, 10, 2<<24|9, 127<<24|5, 1<<30, 1<<30, 1<<30, 0, 1500, 130<<24|2, 1<<30, 0)
-	must(t, err, bob.answer(path, 30_000, object(styleClass, 1, fixedFilter), guaranteed, object(filterClass, 1, alice.addr, 0)))
+	must(t, err, bob.answer(path, object(styleClass, 1, fixedFilter), guaranteed, object(filterClass, 1, alice.addr, 0)))
 	n.daemons["out"].expect(`(?s)any_source_port = true.*guaranteed = \\"controlled-load`)
 }
 
@@ -121,7 +121,7 @@ func TestASenderIsToldOfTheMTU(t *testing.T) {
 }
 
 func TestMessagesLargerThanTheMTU(t *testing.T) {
-	onEveryDomain(t, "", func(t testing.TB, n *network) {
+	onEveryDomain(t, "", func(_ testing.TB, n *network) {
 		large := rsvp.Opaque{Class: 200, CType: 1, Body: slices.Repeat([]byte("long"), 1000)}
 		for _, ends := range [][2]string{{"198.18.0.1", "198.18.3.2"}, {"2001:db8::1", "2001:db8:3::2"}} {
 			src, dst := netip.MustParseAddr(ends[0]), netip.MustParseAddr(ends[1])
@@ -134,7 +134,8 @@ func TestMessagesLargerThanTheMTU(t *testing.T) {
 				rsvp.FixedFilter, rsvp.Flowspec{Service: rsvp.ControlledLoad, TokenBucket: bucket}, rsvp.FilterSpec{Src: sender})
 			alice.awaitLarge(rsvp.Resv)
 			alice.send(dst, rsvp.Path, rsvp.Opaque{Class: rsvp.ClassSession, CType: 7, Body: make([]byte, 12)}, rsvp.Hop{Addr: src}, period, large)
-			for !bob.awaitLarge(rsvp.Path).Foreign() { // the first may come again
+			for foreign := false; !foreign; { // the first Path may come again
+				foreign = bob.awaitLarge(rsvp.Path).Foreign()
 			}
 		}
 	})

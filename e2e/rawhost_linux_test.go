@@ -129,8 +129,8 @@ func (h *rawHost) path(kind byte, session []byte, port uint16, refreshMs uint32)
 }
 
 // answer sends a Resv to the previous hop of a Path.
-func (h *rawHost) answer(path []byte, refreshMs uint32, tail ...[]byte) error {
+func (h *rawHost) answer(path []byte, tail ...[]byte) error {
 	hop := objectsIn(path, hopClass)[0]
-	head := [][]byte{objectsIn(path, sessionClass)[0], object(hopClass, 1, h.addr, be.Uint32(hop[8:])), timeValues(refreshMs)}
+	head := [][]byte{objectsIn(path, sessionClass)[0], object(hopClass, 1, h.addr, be.Uint32(hop[8:])), timeValues(30_000)}
 	return h.send(be.Uint32(hop[4:]), rawMessage(resvType, append(head, tail...)...))
 }

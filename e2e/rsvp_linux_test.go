@@ -29,7 +29,7 @@ func TestAnotherImplementationsHosts(t *testing.T) {
 				path, err = bob.await(pathType, session, object(templateClass, 1, alice.addr, uint32(port)))
 				must(t, err)
 			}
-			must(t, bob.answer(path, 30_000, append([][]byte{object(styleClass, 1, style)}, tail...)...))
+			must(t, bob.answer(path, append([][]byte{object(styleClass, 1, style)}, tail...)...))
 			resv, err := alice.await(resvType, session, object(hopClass, 1, word("198.18.0.2"), 77), object(styleClass, 1, style), flowspec, tail[len(tail)-1])
 			must(t, err)
 			if len(objectsIn(resv, 188))+len(objectsIn(resv, 23)) > 0 {
@@ -38,7 +38,7 @@ func TestAnotherImplementationsHosts(t *testing.T) {
 			n.await("in", "two reservations", reserved(2, 80_000))
 
 			guaranteed := object(flowspecClass, 2, 10, 2<<24|9, 127<<24|5, 1<<30, 1<<30, 1<<30, 0, 1500, 130<<24|2, 1<<30, 0)
-			must(t, bob.answer(path, 30_000, object(styleClass, 1, style), guaranteed, filter(1)))
+			must(t, bob.answer(path, object(styleClass, 1, style), guaranteed, filter(1)))
 			_, err = bob.await(resvErrType, session, object(errorClass, 1, word("198.18.3.1"), 21<<16|2))
 			must(t, err)
 

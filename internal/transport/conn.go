@@ -179,7 +179,8 @@ func (c *Conn) Send(now time.Duration, p engine.Packet) {
 		p.Dst = p.Via
 	}
 	// A router would hear its own packet to a program beside it.
-	if err == nil && c.raw != nil && !(c.options.Transit && p.Dst.IsLoopback()) {
+	echoes := c.options.Transit && p.Dst.IsLoopback()
+	if err == nil && c.raw != nil && !echoes {
 		c.sendRaw(&p, alert, start)
 	}
 	if err == nil && c.udp != nil && !p.Relayed {

@@ -45,9 +45,10 @@ var defaultRSVP = RSVP{UDP: true, MaxMessageRate: 200_000, Budget: trust.Default
 
 // validate is given the interfaces that face hosts.
 func (r *RSVP) validate(served []string) error {
+	proxies := &r.Config
 	err := cmp.Or(
 		setting.Between("max_message_rate", r.MaxMessageRate, 1, 100_000_000), setting.Within("budget", r.Budget.Validate()),
-		setting.OneOf("guaranteed", r.Guaranteed, Refuse, AsControlledLoad), r.Config.Validate(),
+		setting.OneOf("guaranteed", r.Guaranteed, Refuse, AsControlledLoad), proxies.Validate(),
 	)
 	for _, name := range r.Trusted {
 		err = cmp.Or(err, setting.OneOf("trusted", name, served...))

@@ -12,8 +12,9 @@ import (
 
 // What loadgate takes for itself. The rules come before the usual ones, of which NAT's is 50.
 const (
-	Set                 = 29
-	FirstRule, LastRule = 10, 49
+	Set       = 29
+	FirstRule = 10
+	LastRule  = 49
 )
 
 // Firewall carries out commands, up to the first that fails, and returns what they print.
