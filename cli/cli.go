@@ -26,15 +26,16 @@ Start with "loadgate demo".`,
 }
 
 // checkScenario validates every variant.
-func checkScenario(path string, text []byte) (resolved []byte, err error) {
+func checkScenario(path string, text []byte) (resolved []byte, warnings []string, err error) {
 	s, err := testbed.Parse(path, text)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	for _, variant := range s.Variants() {
 		if _, err := s.With("variant=" + variant); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 	}
-	return s.MarshalText()
+	resolved, err = s.MarshalText()
+	return resolved, s.Warnings(), err
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/daemon/command"
 	"github.com/loadgate/loadgate/testbed"
+	"github.com/loadgate/loadgate/testbed/scenarios"
 )
 
 func labCommand() *cobra.Command {
@@ -37,8 +39,8 @@ func (f *labFlags) addTo(cmd *cobra.Command) {
 	flags.StringVar((*string)(&f.options.Engine), "engine", "auto", "what runs the scenario: auto, netns, sim or boxes")
 	flags.StringVar(&f.options.Inventory, "inventory", "", "the Ansible inventory `file` of the boxes")
 	flags.StringVar(&f.options.Datapath, "datapath", "auto", "what handles real packets: auto, bpf or nfqueue")
-	flags.StringArrayVar(&f.set, "set", nil, "change a key, as in control.threshold=0.9 (`KEY=VALUE`; repeatable)")
-	flags.StringArrayVar(&f.sweeps, "sweep", nil, "run once for each value (`KEY=A,B,C`; several give every combination)")
+	flags.StringArrayVar(&f.set, "set", nil, "change a key, as in control.threshold=0.9 (`KEY=VALUE`; * is any name; repeatable)")
+	flags.StringArrayVar(&f.sweeps, "sweep", nil, "run once for each value (`KEY=A,B,C` or FROM..TO:STEP; several give every combination)")
 	flags.IntVar(&f.repeat, "repeat", 1, "run with `N` seeds, and give 95% confidence intervals")
 	flags.BoolVar(&f.options.Pcap, "pcap", false, "capture each link's packets into the result folder")
 	flags.StringVar(&f.options.Dir, "out", "", "the result `folder` (default results/NAME-TIME)")
@@ -100,7 +102,10 @@ func prepare(cmd *cobra.Command, options *testbed.Options, name string) (tidy fu
 	}
 	bar := newProgressBar(cmd.ErrOrStderr())
 	options.Progress = bar.show
-	options.Notice = func(text string) { fmt.Fprintln(cmd.ErrOrStderr(), text) }
+	options.Notice = func(text string) {
+		bar.clear()
+		fmt.Fprintln(cmd.ErrOrStderr(), text)
+	}
 	if options.Dir != "" {
 		return bar.clear, nil
 	}
@@ -139,9 +144,21 @@ func runCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if isShadowed(args[0]) {
+				fmt.Fprintf(cmd.ErrOrStderr(), "warning: this runs the built-in scenario %[1]s, and not the file %[1]s.toml; to run that, give its whole name\n", args[0])
+			}
 			return flags.run(cmd, study, func(o *testbed.Outcome) { o.Print(cmd.OutOrStdout()) })
 		},
 	}
 	flags.addTo(cmd)
 	return cmd
+}
+
+// isShadowed reports whether a built-in scenario goes before the user's file of the same name.
+func isShadowed(name string) bool {
+	isFile := func(path string) bool {
+		info, err := os.Stat(path)
+		return err == nil && !info.IsDir()
+	}
+	return slices.Contains(scenarios.Names(), name) && !isFile(name) && isFile(name+".toml")
 }

@@ -59,7 +59,8 @@ type Options struct {
 	Parallel int
 	// Progress, if set, is called often, and never concurrently.
 	Progress func(Progress)
-	// Notice, if set, is told in a sentence when Auto has to fall back.
+	// Notice, if set, is told in a sentence when Auto has to fall back. Before a long
+	// study it is told the engine, the time that it will take, and the scenario's warnings.
 	Notice func(string)
 }
 
@@ -141,7 +142,7 @@ func runOnce(ctx context.Context, s *Scenario, o Options, dir string, progress f
 	if err != nil {
 		return nil, err
 	}
-	r.Summary.Engine = string(o.Engine)
+	r.Summary.Engine, r.Summary.Warnings = string(o.Engine), append(s.Warnings(), r.Summary.Warnings...)
 	r.Run.Name, r.Run.Version, r.Run.Started = s.Name(), version.String(), started
 	r.Run.System, r.Run.CPUs = runtime.GOOS+"/"+runtime.GOARCH, runtime.NumCPU()
 	r.Scenario, err = s.checked.Encode()

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -15,6 +14,9 @@ import (
 
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
+	"github.com/loadgate/loadgate/internal/daemon/config"
+	"github.com/loadgate/loadgate/testbed/internal/report"
+	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/scenarios"
 )
@@ -29,22 +31,22 @@ type Scenario struct {
 	variants []string
 }
 
-// Load reads a scenario's file, or if there is no such file takes the built-in
-// one of that name. Each of set is KEY=VALUE, with a dotted path for KEY.
+// Load reads a scenario's file. If there is no such file it takes the built-in one
+// of that name, or else NAME.toml. Each of set is KEY=VALUE, with a dotted path
+// for KEY, in which * stands for any name.
 func Load(name string, set ...string) (*Scenario, error) {
-	if info, err := os.Stat(name); err != nil || info.IsDir() {
-		if text, ok := scenarios.Text(name); ok {
-			return Parse(name, text, set...)
-		}
-		if !strings.ContainsAny(name, `./\`) {
-			return nil, &setting.Error{File: name, Problem: "is neither a file nor a built-in scenario; " + setting.Suggest(name, scenarios.Names())}
-		}
+	path, info := findFile(name)
+	if text, builtIn := scenarios.Text(name); builtIn && (info == nil || path != name) {
+		return Parse(name, text, set...)
 	}
-	text, err := tomlfile.ReadLimited(name, tomlfile.MaxSize)
+	if info == nil && !strings.ContainsAny(name, `./\`) {
+		return nil, &setting.Error{File: name, Problem: "is neither a file nor a built-in scenario; " + setting.Suggest(name, scenarios.Names())}
+	}
+	text, err := tomlfile.ReadLimited(path, tomlfile.MaxSize)
 	if err != nil {
 		return nil, err
 	}
-	return Parse(name, text, set...)
+	return Parse(path, text, set...)
 }
 
 // Parse is Load for text that is already in memory. Errors call it file.
@@ -65,34 +67,19 @@ func Parse(file string, text []byte, set ...string) (*Scenario, error) {
 	if err != nil {
 		return nil, err
 	}
+	var remarks []string
 	for _, assignment := range others {
-		if err := doc.Set(assignment); err != nil {
+		warnings, err := scenario.Change(doc, assignment)
+		if err != nil {
 			return nil, err
 		}
+		remarks = append(remarks, warnings...)
 	}
-	checked, err := scenario.Decode(doc)
+	checked, err := scenario.Decode(doc, remarks...)
 	if err != nil {
-		return nil, err
+		return nil, config.ScenarioFile.Explain(doc, err)
 	}
 	return &Scenario{file: file, text: slices.Clone(text), set: slices.Clone(set), checked: checked, variants: variants}, nil
-}
-
-// inherit parses a file, with the built-in scenario that it names as its base.
-func inherit(file string, text []byte) (*tomlfile.Document, error) {
-	doc, err := tomlfile.Parse(file, text)
-	if err != nil || !doc.Has("base") {
-		return doc, err
-	}
-	name := fmt.Sprint(doc.Take("base"))
-	text, found := scenarios.Text(name)
-	if !found {
-		return nil, &setting.Error{File: file, Key: "base", Problem: "is not a built-in scenario; " + setting.Suggest(name, scenarios.Names())}
-	}
-	base, err := inherit(name, text)
-	if err == nil {
-		doc.Inherit(base)
-	}
-	return doc, err
 }
 
 const variantKey = "variant"
@@ -121,6 +108,22 @@ func choose(doc *tomlfile.Document, name string) (open []string, err error) {
 // Variants returns the names of the scenario's variants, unless one has been
 // chosen by setting "variant". A Study runs them all.
 func (s *Scenario) Variants() []string { return slices.Clone(s.variants) }
+
+// Warnings names the settings that do nothing, or that contradict others. Those
+// that only some variants have begin with the variant's name.
+func (s *Scenario) Warnings() []string {
+	if len(s.variants) == 0 {
+		return s.checked.Warnings()
+	}
+	var points []result.Point
+	for _, variant := range s.variants {
+		if chosen, err := s.With(variantKey + "=" + variant); err == nil {
+			run := &Result{Summary: Summary{Warnings: chosen.Warnings()}}
+			points = append(points, Point{Settings: []result.Setting{{Key: variantKey, Value: variant}}, Runs: []*Result{run}})
+		}
+	}
+	return report.Warnings(points)
+}
 
 // With returns the scenario with more keys set.
 func (s *Scenario) With(set ...string) (*Scenario, error) {

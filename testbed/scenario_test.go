@@ -13,6 +13,9 @@ func TestEveryBuiltInVariantLoads(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
+		if warnings := s.Warnings(); len(warnings) > 0 {
+			t.Errorf("%s: %q", name, warnings)
+		}
 		for _, variant := range s.Variants() {
 			if chosen, err := s.With("variant=" + variant); err != nil || len(chosen.Variants()) > 0 {
 				t.Errorf("%s, %s: %v", name, variant, err)
@@ -29,13 +32,14 @@ func FuzzResolve(f *testing.F) {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text []byte) {
-		if bytes.Contains(text, []byte("trace")) {
+		if bytes.Contains(text, []byte("trace")) || bytes.Contains(text, []byte("base")) && bytes.ContainsAny(text, `/\`) {
 			return // it would read files
 		}
 		s, err := Parse("s", text)
 		if err != nil {
 			return
 		}
+		s.Warnings()
 		first, _ := s.MarshalText()
 		s, err = Parse("resolved", first)
 		if err != nil {

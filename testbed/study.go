@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -92,11 +93,13 @@ func (s Study) jobs(plan studyFile, dir string) ([]*job, error) {
 func runJobs(ctx context.Context, jobs []*job, options Options) error {
 	var mu sync.Mutex
 	state := Progress{Runs: len(jobs)}
-	tell := func(finished int, p result.Progress) {
+	forecast := newForecast(jobs, options, time.Now())
+	tell := func(j *job, finished int, p result.Progress) {
 		mu.Lock()
 		defer mu.Unlock()
 		state.Done += finished
 		if finished == 0 {
+			forecast.observe(time.Now(), j, p.At)
 			state.At, state.Duration, state.Flows, state.Utilisation = p.At, p.Duration, p.Flows, p.Utilisation
 		}
 		options.Progress(state)
@@ -113,10 +116,10 @@ func runJobs(ctx context.Context, jobs []*job, options Options) error {
 			if j.result != nil || ctx.Err() != nil {
 				return nil
 			}
-			j.result, err = runOnce(ctx, j.scenario, options, j.dir, func(p result.Progress) { tell(0, p) })
+			j.result, err = runOnce(ctx, j.scenario, options, j.dir, func(p result.Progress) { tell(j, 0, p) })
 			if err == nil && !j.result.Summary.Partial {
 				j.dropDetails()
-				tell(1, result.Progress{})
+				tell(j, 1, result.Progress{})
 			}
 			return err
 		})

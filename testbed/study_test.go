@@ -102,12 +102,34 @@ func TestReportKeepsTextAsText(t *testing.T) {
 	}
 }
 
+func TestALongStudySaysHowLongItWillTake(t *testing.T) {
+	var told []string
+	options := Options{Engine: Netns, Notice: func(text string) { told = append(told, text) }}
+	s := mustLoad(t, "voice", "traffic.voice.hurst=0.9")
+	jobs, start := []*job{{scenario: s}, {scenario: s}, {scenario: s}, {scenario: s, result: &Result{}}}, time.Now()
+	newForecast(jobs, options, start)
+	options.Engine = Sim
+	f := newForecast(jobs, options, start)
+	for second := range time.Duration(5) {
+		f.observe(start.Add(second*time.Second), jobs[0], 4*second*time.Second)
+	}
+	if len(told) != 4 || !strings.HasPrefix(told[0], "3 runs on the engine netns will take about 4 minutes.") || !strings.Contains(told[1], "hurst") ||
+		told[2] != "3 runs on the engine sim will take about 60 seconds." {
+		t.Errorf("%q", told)
+	}
+}
+
 func TestParseSweep(t *testing.T) {
 	got, err := ParseSweep(`a.b = lbm, {scheme="vq", theta=0.9} ,"x,y",[1,2]`)
 	if want := []string{"lbm", `{scheme="vq", theta=0.9}`, `"x,y"`, "[1,2]"}; err != nil || got.Key != "a.b" || !slices.Equal(got.Values, want) {
 		t.Errorf("got %q, %v", got, err)
 	}
-	for _, text := range []string{"a", "=1", "a=1,,2", "a=1,{2", `a="1`} {
+	for text, want := range map[string]string{"a=0.1..0.4:0.1,0.9": "0.1 0.2 0.3 0.4 0.9", "a=8..10": "8 9 10", "a=10..55ms:20": "10ms 30ms 50ms", "a=0p:20p:10p": "0p 10p 20p", `a="1..3"`: `"1..3"`} {
+		if got, err := ParseSweep(text); err != nil || strings.Join(got.Values, " ") != want {
+			t.Errorf("%s gave %q, %v", text, got, err)
+		}
+	}
+	for _, text := range []string{"a=3..1", "a=1..2:0", "a=1ms..2s", "a=1..99999", "a", "=1", "a=1,,2", "a=1,{2", `a="1`} {
 		if got, err := ParseSweep(text); err == nil {
 			t.Errorf("%s gave %q", text, got)
 		}
@@ -115,7 +137,7 @@ func TestParseSweep(t *testing.T) {
 }
 
 func FuzzParseSweep(f *testing.F) {
-	f.Add(`a=1,{b="}"},[2,3]`)
+	f.Add(`a=1,{b="}"},[2,3],1..2ms:0.5`)
 	f.Fuzz(func(t *testing.T, text string) {
 		first, err := ParseSweep(text)
 		if err != nil {

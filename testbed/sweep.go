@@ -15,7 +15,7 @@ type Sweep struct {
 }
 
 // ParseSweep reads KEY=A,B,C. Commas inside braces, brackets or quotes belong
-// to a value.
+// to a value. A value such as 0.5..0.9:0.1 stands for that range, in those steps.
 func ParseSweep(text string) (Sweep, error) {
 	key, list, _ := strings.Cut(text, "=")
 	sweep := Sweep{Key: strings.TrimSpace(key)}
@@ -40,6 +40,15 @@ func ParseSweep(text string) (Sweep, error) {
 	if sweep.Key == "" || start <= len(list) || slices.Contains(sweep.Values, "") {
 		return sweep, setting.Errorf("sweep", "%q is not KEY=A,B,C; write, for example, control.threshold=0.5,0.8", text)
 	}
+	var values []string
+	for _, value := range sweep.Values {
+		expanded, err := expandRange(value)
+		if err != nil {
+			return sweep, err
+		}
+		values = append(values, expanded...)
+	}
+	sweep.Values = values
 	return sweep, nil
 }
 

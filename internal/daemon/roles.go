@@ -14,7 +14,6 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/internal/daemon/doctor"
@@ -110,7 +109,7 @@ func (d *daemon) startRouter(c *config.Router) error {
 			Link: engine.Link{Rate: l.Rate, MTU: units.Size(iface.MTU)}, Reservable: units.Rate(c.Reservable * float64(l.Rate)),
 		}
 		if l.Rate > 0 && c.Scheduler == config.HTB {
-			d.links = append(d.links, link{datapath.Link{Interface: iface, Link: aqm.Link(*l), Replace: c.ReplaceQdisc}, string(config.HTB)})
+			d.links = append(d.links, link{datapath.Link{Interface: iface, Link: l.Shape(), Replace: c.ReplaceQdisc}, string(config.HTB)})
 		}
 	}
 	d.pathName = string(c.Scheduler)

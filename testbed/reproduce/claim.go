@@ -11,20 +11,56 @@ import (
 	"github.com/loadgate/loadgate/testbed/internal/result"
 )
 
-// Claim is a statement of a paper, beside our measurement of it.
+// Claim is a statement, beside our measurement of it.
 type Claim struct {
-	Paper     string    `json:"paper"`
-	Claim     string    `json:"claim"`
+	Paper string `json:"paper"`
+	Claim string `json:"claim"`
+	Basis Basis  `json:"basis"`
+	// Published begins with "none" unless the Basis is the paper.
 	Published Statement `json:"published"`
-	// Measured is a mean over seeds; it is nil if the thing to measure never happened.
+	// Measured is a mean over so many Runs; it is nil if the thing to measure never happened.
 	Measured *float64 `json:"measured"`
-	// CI95 is half the width of its confidence interval, or nil for a single run.
+	Runs     int      `json:"runs"`
+	// CI95 is half the width of its confidence interval. It is nil for a single
+	// run, and for one figure that is drawn from all the runs, such as the worst.
 	CI95      *float64 `json:"ci95"`
 	Tolerance Range    `json:"tolerance"`
-	Holds     bool     `json:"holds"`
-	// Reason is given for a claim that does not hold.
-	Reason string `json:"reason,omitempty"`
+	Verdict   Verdict  `json:"verdict"`
+	// Holds says that the Verdict is that.
+	Holds bool `json:"holds"`
+	// Reason is given for a claim that does not hold, and Support says what it rests on.
+	Reason  string  `json:"reason,omitempty"`
+	Support Support `json:"support,omitempty"`
 }
+
+// Basis is whose statement a claim is.
+type Basis string
+
+// The bases.
+const (
+	Paper  Basis = "paper"
+	Model  Basis = "model"  // a separate model of the paper, or a formula
+	Target Basis = "target" // loadgate's own
+)
+
+// Verdict is where a claim's confidence interval lies.
+type Verdict string
+
+// The verdicts.
+const (
+	Holds    Verdict = "holds"   // all within the tolerance
+	Differs  Verdict = "differs" // all outside it
+	TooClose Verdict = "too close to tell"
+)
+
+// Support is what a reason rests on.
+type Support string
+
+// The kinds of support.
+const (
+	Tested Support = "tested" // a run, whose figure the reason gives, bears it out
+	Guess  Support = "guess"
+)
 
 // Statement is what a paper says. In JSON it is a number if it is just that, and otherwise text.
 type Statement string
@@ -57,13 +93,34 @@ type Range struct {
 	Max *float64 `json:"max,omitempty"`
 }
 
-func atLeast(x float64) Range         { return Range{Min: &x} }
-func atMost(x float64) Range          { return Range{Max: &x} }
-func between(low, high float64) Range { return Range{&low, &high} }
-func near(x, margin float64) Range    { return between(result.Round(x-margin), result.Round(x+margin)) }
+func atLeast(x float64) Range { return Range{Min: &x} }
+func atMost(x float64) Range  { return Range{Max: &x} }
+func between(low, high float64) Range {
+	return Range{new(result.Round(low)), new(result.Round(high))}
+}
+func near(x, margin float64) Range { return between(x-margin, x+margin) }
+
+// withinTwice suits a published rate of rare events. The last digit is what a published 0 may hide.
+func withinTwice(x, lastDigit float64) Range {
+	if x == 0 {
+		return atMost(lastDigit)
+	}
+	return between(x/2, 2*x)
+}
 
 func (r Range) contains(x float64) bool {
 	return x >= *cmp.Or(r.Min, &x) && x <= *cmp.Or(r.Max, &x)
+}
+
+// judge places an interval.
+func (r Range) judge(low, high float64) Verdict {
+	switch {
+	case r.contains(low) && r.contains(high):
+		return Holds
+	case r.Min != nil && high < *r.Min, r.Max != nil && low > *r.Max:
+		return Differs
+	}
+	return TooClose
 }
 
 func (r Range) String() string {
@@ -76,13 +133,15 @@ func (r Range) String() string {
 	return digits(*r.Min) + " to " + digits(*r.Max)
 }
 
-func judge(paper, text string, published Statement, measured samples, tolerance Range, reason string) Claim {
+// judge gives a claim its figures and its verdict.
+func judge(measured samples, tolerance Range) Claim {
 	e := measured.estimate()
-	c := Claim{Paper: paper, Claim: text, Published: published, Measured: finite(e.Mean), CI95: finite(e.CI95), Tolerance: tolerance}
-	c.Holds = c.Measured != nil && tolerance.contains(e.Mean)
-	if !c.Holds {
-		c.Reason = cmp.Or(reason, "The cause is not known.")
+	c := Claim{Measured: finite(e.Mean), Runs: e.Runs, CI95: finite(e.CI95), Tolerance: tolerance, Verdict: Differs}
+	if c.Measured != nil {
+		margin := *cmp.Or(c.CI95, new(0.0))
+		c.Verdict = tolerance.judge(e.Mean-margin, e.Mean+margin)
 	}
+	c.Holds = c.Verdict == Holds
 	return c
 }
 
@@ -93,13 +152,6 @@ func finite(x float64) *float64 {
 	return &x
 }
 
-func (c Claim) verdict() string {
-	if c.Holds {
-		return "holds"
-	}
-	return "differs"
-}
-
 func (c Claim) interval() string {
 	switch {
 	case c.Measured == nil:
@@ -107,7 +159,7 @@ func (c Claim) interval() string {
 	case c.CI95 == nil:
 		return digits(*c.Measured)
 	}
-	return digits(*c.Measured) + " ±" + significant(*c.CI95, 2)
+	return fmt.Sprintf("%s ±%s (n=%d)", digits(*c.Measured), significant(*c.CI95, 2), c.Runs)
 }
 
 func digits(x float64) string { return significant(x, 4) }

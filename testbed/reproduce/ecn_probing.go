@@ -4,14 +4,12 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strings"
-	"time"
 
 	"github.com/loadgate/loadgate/internal/base/table"
 	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/testbed"
 	"github.com/loadgate/loadgate/testbed/internal/report"
-	"github.com/loadgate/loadgate/units"
+	"github.com/loadgate/loadgate/testbed/internal/result"
 )
 
 func ecnProbing() paper {
@@ -19,7 +17,13 @@ func ecnProbing() paper {
 		name: "ecn-probing",
 		citation: "Kelly, \"An ECN Probe-Based Connection Acceptance Control\". Its drawings of the topologies are lost, so the round trips are inferred. " +
 			"Unless the full length is asked for, runs are shorter than its 4800 s, and start with the calls that would be running by then.",
-		simulated: []func(*experiment){multiHop, probeCost, byTheta, byRoundTrip, withTransfers, withWeb},
+		simulated: []func(*experiment){multiHop, probeCost, byTheta, byRoundTrip, holdingTimes, withTransfers, withWeb, delaysOfTCP, probeLengths},
+		omitted: [][2]string{
+			{"Figure 1, Figure 2 and Figure 11", "The drawings of the topologies are lost, so ours are inferred."},
+			{"Table 1", "It lists the web users' distributions, which source = \"web\" uses."},
+			{"Marking as packets leave the queue", "A marker sees only arrivals, so our marks come one queueing delay later than the paper's."},
+		},
+		short: effort{cpuMinutes: 6}, full: effort{cpuMinutes: 80},
 	}
 }
 
@@ -44,7 +48,17 @@ func (e *experiment) callKeys(name, from, to string, v voiceModel, load, running
 
 func (e *experiment) probing(seeds, seconds int, keys ...string) runs {
 	length := pick(e, fmt.Sprintf("duration=%ds & warmup=%ds", seconds, min(seconds/3, 200)), "duration=4800s & warmup=1200s")
-	return e.run(seeds, "ecn-probing", append(keys, length)...)
+	return e.runShared(seeds, "ecn-probing", append(keys, length)...)
+}
+
+// probeSeeds is for the settings that claims rest on. Those that are only plotted run once, as in the paper.
+const probeSeeds = 3
+
+func seedsIf(judged bool) int {
+	if judged {
+		return probeSeeds
+	}
+	return 1
 }
 
 func multiHop(e *experiment) {
@@ -61,7 +75,7 @@ func multiHop(e *experiment) {
 	for _, row := range []struct{ load, single, singleMargin, long, longMargin float64 }{
 		{0.3, 0, 0.002, 0, 0.002}, {0.4, 0.0357, 0.02, 0.0963, 0.03}, {0.5, 0.1424, 0.03, 0.3172, 0.04}, {0.6, 0.231, 0.04, 0.4865, 0.04},
 	} {
-		rs := e.probing(pick(e, 2, 4), 1000, slices.Concat(network, e.callKeys("calls", "alice", "bob", talkSpurts, row.load, min(row.load, 0.35)),
+		rs := e.probing(probeSeeds, 600, slices.Concat(network, e.callKeys("calls", "alice", "bob", talkSpurts, row.load, min(row.load, 0.35)),
 			e.callKeys("hop1", "alice", "h1", talkSpurts, row.load, min(row.load, 0.4)), e.callKeys("hop2", "h1", "h2", talkSpurts, row.load, min(row.load, 0.4)),
 			e.callKeys("hop3", "h2", "bob", talkSpurts, row.load, min(row.load, 0.4)))...)
 		either := func(a, b float64) float64 { return 1 - (1-a)*(1-b) }
@@ -72,7 +86,7 @@ func multiHop(e *experiment) {
 		ratios = append(ratios, product.over(rs.blocking("calls")))
 	}
 	e.claim("6.2: the product of the single links overstates the blocking of the long path (their ratio at load 0.6)", "by around 20%", ratios[3], between(1.15, 1.25),
-		"The paper's own Table 2 gives 1.07 to 1.17, and a separate model of it 0.90 to 1.11.")
+		guess("the paper's own Table 2 gives 1.12 at this load, so its words round up."))
 	e.Tables = append(e.Tables, t)
 }
 
@@ -82,18 +96,41 @@ func probeCost(e *experiment) {
 		voiceModel
 		published, margin float64
 	}{{constant, 0.21, 0.04}, {talkSpurts, 0.43, 0.07}} {
-		rs := e.probing(3, 600, e.callKeys("calls", "alice", "bob", c.voiceModel, 1.5, 0.75)...)
+		rs := e.oneLink(probeSeeds, c.voiceModel, 1.5, 0.8)
 		e.claim("6.1: probes as a share of all traffic, for "+c.source+" calls at load 1.5 (%)", figure(c.published),
 			rs.total(probes, "calls").over(rs.link(bottleneck, utilisation)).times(100/30e6), near(c.published, c.margin))
 	}
-	// With no steepness, LBM marks at random as large a share as the load is: a tenth.
-	rs := e.run(5, "ecn-probing", "duration=200s & warmup=10s & traffic.calls.hold=1ms & traffic.calls.every=100ms",
-		`link.bottleneck.aqm={scheme = "lbm", steepness = 0.0}`, `traffic.tenth={from = "alice", to = "bob", admit = "none", ecn = true, rate = "2.8Mbit", packet = 1000}`)
-	setup := rs.total(func(t testbed.Traffic) float64 { return t.Setup.Mean / 1000 }, "calls")
-	e.claim("4: Eq. 2's time to a verdict, at 50 ms and 10% marks (s)", "0.2", samples{probe.NominalTime(80*units.Kbit, 200, 50*time.Millisecond, 0.1).Seconds()}, near(0.2, 0.001))
-	e.claim("4: the protocol's own time to admit a call there (s)", "0.2", setup, near(0.2, 0.05),
-		"0.2 s is Eq. 2's value. It leaves out the ten echoes that the final round waits for, which alone take 0.2 s.")
-	e.claim("4: that time, against a separate model of the protocol (s)", "none", setup, between(0.33, 0.42))
+	setup := func(set ...string) samples {
+		// With no steepness, LBM marks at random as large a share as the load is: a tenth.
+		return e.run(5, "ecn-probing", append(set, "duration=200s & warmup=10s & traffic.calls.hold=1ms & traffic.calls.every=100ms", `link.bottleneck.aqm={scheme = "lbm", steepness = 0.0}`,
+			`traffic.tenth={from = "alice", to = "bob", admit = "none", ecn = true, rate = "2.8Mbit", packet = 1000}`)...).class("calls", func(t testbed.Traffic) float64 { return t.Setup.Mean / 1000 })
+	}
+	measured := setup()
+	e.claim("4: the time to admit a call, at 50 ms and 10% marks (s)", "0.2", measured, near(0.2, 0.05),
+		tested("0.2 s is the value of Eq. 2, which leaves out the ten echoes that the final round waits for.", "The time with a mark_limit of 1, which needs one echo", near(0.2, 0.05),
+			func() samples { return setup("traffic.calls.probe.mark_limit=1.0") }))
+	e.model("The time to admit a call, at 50 ms and 10% marks (s)", measured, between(0.33, 0.42))
+}
+
+func (e *experiment) oneLink(seeds int, v voiceModel, load, theta float64) runs {
+	return e.probing(seeds, map[bool]int{true: 120, false: 300}[seeds == 1], append(e.callKeys("calls", "alice", "bob", v, load, min(load, theta-0.04)), fmt.Sprint("link.bottleneck.aqm.theta=", theta))...)
+}
+
+// running is the mean number of calls.
+func running(rs runs) samples {
+	calls := rs.series("traffic.calls.sessions", mean)
+	if early := rs.series("traffic.running-calls.sessions", mean); !math.IsNaN(early.mean()) {
+		return calls.plus(early)
+	}
+	return calls
+}
+
+func holdingTimes(e *experiment) {
+	blocking := func(holding string) samples {
+		return e.run(probeSeeds, "ecn-probing", pick(e, "duration=1200s & warmup=700s", "duration=4800s & warmup=1200s"), "traffic.calls.holding="+holding).blocking("calls")
+	}
+	e.claim("5: lognormal holding times change nothing (difference in blocking at load 1.5; we take a coefficient of variation of 2)", "negligible",
+		blocking("lognormal").minus(blocking("exponential")), near(0, 0.05))
 }
 
 func byLoad(title, yLabel string) report.Figure {
@@ -101,31 +138,35 @@ func byLoad(title, yLabel string) report.Figure {
 }
 
 func (e *experiment) offeredLoads() []float64 {
-	return pick(e, []float64{0.5, 0.8, 1, 1.2, 1.5}, []float64{0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.1, 1.2, 1.3, 1.4, 1.5})
+	return pick(e, []float64{0.5, 0.8, 1.1, 1.5}, []float64{0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.1, 1.2, 1.3, 1.4, 1.5})
 }
 
 func byTheta(e *experiment) {
 	e.Title = "The virtual queue's speed (6.1)"
-	var losses []samples
-	for _, v := range []voiceModel{constant, talkSpurts} {
-		refused, waits := byLoad("Blocking by theta, "+v.source, "blocking"), byLoad("Delay by theta, "+v.source, "mean wait in the queue (ms)")
-		var fullest [][2]samples
+	for i, v := range []voiceModel{constant, talkSpurts} {
+		refused := byLoad(fmt.Sprintf("Figure %d, blocking, %s", 3+i, v.source), "blocking")
+		carried := byLoad(fmt.Sprintf("Figure %d, calls carried, %s", 5+i, v.source), "call seconds in an hour (millions)")
+		waits := byLoad(fmt.Sprintf("Figure %d, delay, %s", 7+i, v.source), "mean wait in the queue (ms)")
 		for _, theta := range []float64{0.75, 0.8, 0.85, 0.9, 0.95} {
-			var blocking, delay []samples
+			var blocking, seconds, delay []samples
 			for _, load := range e.offeredLoads() {
-				rs := e.probing(1, 180, append(e.callKeys("calls", "alice", "bob", v, load, min(load, theta-0.04)), fmt.Sprint("link.bottleneck.aqm.theta=", theta))...)
-				blocking, delay, losses = append(blocking, rs.blocking("calls")), append(delay, rs.link(bottleneck, queueing)), append(losses, rs.link(bottleneck, dropped))
+				rs := e.oneLink(seedsIf(load == 1.5 && (theta <= 0.8 || theta == 0.95)), v, load, theta)
+				blocking, seconds, delay = append(blocking, rs.blocking("calls")), append(seconds, running(rs).times(3600/1e6)), append(delay, rs.link(bottleneck, queueing))
 			}
 			label := fmt.Sprint("theta ", theta)
 			refused.Lines, waits.Lines = append(refused.Lines, curve(label, e.offeredLoads(), blocking)), append(waits.Lines, curve(label, e.offeredLoads(), delay))
-			fullest = append(fullest, [2]samples{blocking[len(blocking)-1], delay[len(delay)-1]})
+			carried.Lines = append(carried.Lines, curve(label, e.offeredLoads(), seconds))
 		}
-		e.claim("6.1: a higher theta blocks fewer "+v.source+" calls (0.95 less 0.75, at load 1.5)", "decreases", fullest[4][0].minus(fullest[0][0]), atMost(-0.05))
-		e.claim("6.1: and delays them more (0.95 over 0.75)", "increases", fullest[4][1].over(fullest[0][1]), atLeast(1.5))
+		low, high := e.oneLink(probeSeeds, v, 1.5, 0.75), e.oneLink(probeSeeds, v, 1.5, 0.95)
+		e.claim("6.1: a higher theta blocks fewer "+v.source+" calls (0.95 less 0.75, at load 1.5)", "decreases", high.blocking("calls").minus(low.blocking("calls")), atMost(-0.05))
+		e.claim("6.1: and delays them more (0.95 over 0.75)", "increases", high.link(bottleneck, queueing).over(low.link(bottleneck, queueing)), atLeast(1.5))
 		e.plot(refused)
+		e.plot(carried)
 		e.plot(waits)
 	}
-	e.claim("6.1: the highest loss of all those runs (%)", "0.005", most(losses...).times(100), atMost(0.05))
+	e.claim("6.1: twice as many on/off calls are carried as constant ones (ratio at load 1.5 and theta 0.8)", "about twice",
+		running(e.oneLink(probeSeeds, talkSpurts, 1.5, 0.8)).over(running(e.oneLink(probeSeeds, constant, 1.5, 0.8))), near(2, 0.25))
+	e.claim("6.1: the highest loss, of on/off calls at load 1.5 and theta 0.95 (%)", "0.005", e.oneLink(probeSeeds, talkSpurts, 1.5, 0.95).link(bottleneck, dropped).times(100), withinTwice(0.005, 0))
 }
 
 var roundTrips = []int{10, 30, 50, 100, 200} // ms
@@ -144,92 +185,38 @@ func fiveSources(classes func(i int, host string) []string) []string {
 
 func byRoundTrip(e *experiment) {
 	e.Title = "Round trips (6.1)"
-	for _, v := range []voiceModel{constant, talkSpurts} {
-		blocking, delay := make([][]samples, len(roundTrips)), make([][]samples, len(roundTrips))
+	for n, v := range []voiceModel{constant, talkSpurts} {
+		blocking := make([][]samples, len(roundTrips))
 		for _, load := range e.offeredLoads() {
-			rs := e.probing(1, 600, fiveSources(func(i int, host string) []string {
+			rs := e.probing(seedsIf(load == 1.5), 300, fiveSources(func(i int, host string) []string {
 				return e.callKeys(nth("calls", i), host, "bob", v, load/5, min(load, 0.76)/5)
 			})...)
-			for i, ms := range roundTrips {
-				own := func(figure func(testbed.Traffic) float64) samples {
-					return rs.each(func(r *testbed.Result) float64 { return figure(named(r.Summary.Traffic, nth("calls", i))) })
-				}
-				blocking[i] = append(blocking[i], own(blocked).over(own(offered)))
-				delay[i] = append(delay[i], own(func(t testbed.Traffic) float64 { return t.Delay.Mean - float64(ms/2) }))
+			for i := range roundTrips {
+				blocking[i] = append(blocking[i], rs.class(nth("calls", i), blocked).over(rs.class(nth("calls", i), offered)))
 			}
 		}
-		refused, waits := byLoad("Blocking by round trip, "+v.source, "blocking"), byLoad("Delay by round trip, "+v.source, "mean delay beyond the cable's (ms)")
+		refused := byLoad(fmt.Sprintf("Figure %d, blocking by round trip, %s", 9+n, v.source), "blocking")
 		for i, ms := range roundTrips {
-			label := fmt.Sprint(ms, " ms")
-			refused.Lines, waits.Lines = append(refused.Lines, curve(label, e.offeredLoads(), blocking[i])), append(waits.Lines, curve(label, e.offeredLoads(), delay[i]))
+			refused.Lines = append(refused.Lines, curve(fmt.Sprint(ms, " ms"), e.offeredLoads(), blocking[i]))
 		}
 		fullest := len(e.offeredLoads()) - 1
-		e.claim("6.1: long round trips are blocked more, for "+v.source+" calls (200 ms less 10 ms, at load 1.5)", "generally", blocking[4][fullest].minus(blocking[0][fullest]), atLeast(0))
+		e.claim("6.1: long round trips are blocked more, for "+v.source+" calls (200 ms less 10 ms, at load 1.5)", "generally", blocking[4][fullest].minus(blocking[0][fullest]), atLeast(0.01))
 		e.plot(refused)
-		e.plot(waits)
 	}
 }
 
-// mixedRow is a row of Table 3 or 4.
-type mixedRow struct {
-	label                                      string
-	calls                                      float64
-	tcp                                        string
-	utilisation, drops, delay, blocking, share float64
-}
-
-const otherTCP = "The round trips are inferred, and our TCP is not ns-2's: its SYNs and repeats carry no ECT (RFC 3168), so a virtual queue drops them."
-
-const heavierWeb = "Our users follow the paper's Table 1, by which a page has 2.7 files of 8 kB. Its Table 4 implies 8 kB for a whole page, so ours offer far more load."
-
-func (e *experiment) mixed(title, reason string, rows []mixedRow) {
-	e.Title, e.Note = title, "Each cell has the published value, and then ours. "+reason
-	t := table.New("load", "utilisation (%)", "drops", "queueing (ms)", "blocking", "TCP's share (%)")
-	var drops, delays, blocking, used []samples
-	for _, row := range rows {
-		rs := e.probing(2, 450, append(fiveSources(func(i int, host string) []string {
-			return append(e.callKeys(nth("calls", i), host, "bob", talkSpurts, row.calls/5, 0.2/5), class("tcp", i, host, "packet = 1040, window = 20, %s", row.tcp))
-		}), "link.bottleneck.aqm.theta=0.9")...)
-		drops, delays = append(drops, rs.link(bottleneck, dropped)), append(delays, rs.link(bottleneck, queueing))
-		blocking, used = append(blocking, rs.blocking("calls")), append(used, rs.link(bottleneck, utilisation).times(100))
-		i := len(drops) - 1
-		t.Add(row.label, beside(row.utilisation, used[i]), beside(row.drops, drops[i]), beside(row.delay, delays[i]), beside(row.blocking, blocking[i]),
-			beside(row.share, rs.total(goodput, "tcp").over(rs.total(goodput, "")).times(100)))
+func probeLengths(e *experiment) {
+	e.Title, e.Note = "The length of a probe (Appendix B)", "The lines are Eq. 4 worked out. Nothing is measured here."
+	for i, limit := range []float64{0.05, 0.1, 0.25} {
+		f := report.Figure{Title: fmt.Sprintf("Figure %d, a limit of %g", 14+i, limit), XLabel: "probes answered", YLabel: "blocking"}
+		for _, p := range []float64{0.02, 0.05, 0.1, 0.2, 0.3} {
+			line := report.Line{Label: fmt.Sprintf("%g marked", p)}
+			for echoes := 1; echoes <= 60; echoes++ {
+				_, refused := probe.Blocking(limit, echoes, p)
+				line.X, line.Y = append(line.X, float64(echoes)), append(line.Y, result.Round(refused))
+			}
+			f.Lines = append(f.Lines, line)
+		}
+		e.plot(f)
 	}
-	name, end := strings.Split(title, ":")[0], len(rows)-1
-	e.claim(name+": queueing stays controlled (highest mean, ms)", figure(rows[end].delay), most(delays...), atMost(3), reason)
-	e.claim(name+": drops stay low (highest share)", figure(rows[end].drops), most(drops...), atMost(0.015), reason)
-	e.claim(name+": TCP shuts calls out under overload (blocking)", figure(rows[end].blocking), blocking[end], near(rows[end].blocking, 0.15), reason)
-	e.claim(name+": at the cost of utilisation (%)", figure(rows[end].utilisation), used[end], near(rows[end].utilisation, 10), reason)
-	e.Tables = append(e.Tables, t)
-}
-
-func beside(published float64, ours samples) string {
-	if math.IsNaN(ours.mean()) {
-		return string(figure(published)) + " / none"
-	}
-	return string(figure(published)) + " / " + significant(ours.mean(), 3)
-}
-
-func withTransfers(e *experiment) {
-	var rows []mixedRow
-	for _, r := range [][6]float64{
-		{0.4, 41.99, 0, 0.2090, 0.0040, 50.79}, {0.6, 59.69, 0, 0.4031, 0.0605, 52.45}, {0.8, 70.58, 0.0002, 0.7531, 0.2838, 59.91},
-		{1, 71.76, 0.0019, 1.1735, 0.6268, 73.62}, {1.2, 72.94, 0.0061, 1.5166, 0.8476, 86.56},
-	} {
-		tcp := fmt.Sprintf(`source = "tcp", size = "1MB", arrivals = "poisson", every = "%.0fms"`, 5*8000/(30*r[0]/2))
-		rows = append(rows, mixedRow{fmt.Sprint(r[0]), r[0] / 2, tcp, r[1], r[2], r[3], r[4], r[5]})
-	}
-	e.mixed("Table 3: calls and file transfers", otherTCP, rows)
-}
-
-func withWeb(e *experiment) {
-	var rows []mixedRow
-	for _, r := range [][7]float64{
-		{0.2, 250, 35.34, 0, 0.1718, 0.0004, 43.58}, {0.3, 500, 62.76, 0.0004, 0.6086, 0.0635, 54.88}, {0.4, 750, 71.91, 0.0018, 1.0282, 0.2796, 59.05},
-		{0.5, 1000, 73.60, 0.0035, 1.2546, 0.4798, 63.69}, {0.6, 1250, 73.68, 0.0060, 1.4523, 0.6304, 69.60},
-	} {
-		rows = append(rows, mixedRow{fmt.Sprintf("%g, %g users", r[0], r[1]), r[0], fmt.Sprintf(`source = "web", count = %g`, r[1]/5), r[2], r[3], r[4], r[5], r[6]})
-	}
-	e.mixed("Table 4: calls and web users", heavierWeb, rows)
 }

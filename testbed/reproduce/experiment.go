@@ -20,6 +20,7 @@ type lab struct {
 
 	mu       sync.Mutex
 	progress testbed.Progress
+	shared   sync.Map // of func() runs, by their setting
 }
 
 // experiment is a section of the report, and its claims. After a failure its
@@ -31,14 +32,6 @@ type experiment struct {
 	settings      int
 	claims        []Claim
 	warnings      []string
-}
-
-// claim judges one. A reason says why it differs, and is shown only if it does.
-func (e *experiment) claim(text string, published Statement, measured samples, tolerance Range, reason ...string) {
-	if e.warnings != nil {
-		reason = append(reason, "A run of this experiment has a warning, which may be the cause.")
-	}
-	e.claims = append(e.claims, judge(e.paper, text, published, measured, tolerance, strings.Join(reason, " ")))
 }
 
 func (e *experiment) plot(f report.Figure) {
@@ -82,8 +75,14 @@ func (e *experiment) run(seeds int, name string, set ...string) runs {
 	if e.ctx.Err() != nil {
 		return nil
 	}
-	e.keep(name, results[0])
+	e.keep(s, results[0])
 	return results
+}
+
+// runShared is run for a setting that other experiments may need too. It is run once.
+func (e *experiment) runShared(seeds int, name string, set ...string) runs {
+	once, _ := e.shared.LoadOrStore(fmt.Sprintf("%d %s %q", seeds, name, set), sync.OnceValue(func() runs { return e.run(seeds, name, set...) }))
+	return once.(func() runs)()
 }
 
 func (l *lab) runOnce(s *testbed.Scenario) *testbed.Result {
@@ -107,10 +106,11 @@ func (l *lab) count(begun, done int) {
 	}
 }
 
-func (e *experiment) keep(name string, r *testbed.Result) {
+// keep stores a run, and notes its warnings. Those about its scenario stay in its folder, since experiments set odd things on purpose.
+func (e *experiment) keep(s *testbed.Scenario, r *testbed.Result) {
 	e.settings++
-	dir := filepath.Join("runs", e.folder, fmt.Sprintf("%03d-%s", e.settings, name))
-	for _, warning := range r.Summary.Warnings {
+	dir := filepath.Join("runs", e.folder, fmt.Sprintf("%03d-%s", e.settings, s.Name()))
+	for _, warning := range r.Summary.Warnings[len(s.Warnings()):] {
 		e.warnings = append(e.warnings, dir+": "+warning)
 	}
 	if e.options.Dir == "" {

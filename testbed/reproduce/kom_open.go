@@ -13,8 +13,8 @@ const byMarks = "control.path_load=average"
 func oneBurst(e *experiment) {
 	e.Title = "A burst of requests"
 	guarded, open := e.run(5, "burst", "variant=guarded"), e.run(5, "burst", "variant=unguarded")
-	e.claim("Burst: 200 requests at once, with the surge guard (highest load of any second; threshold 0.8)", ours, guarded.series(reservedLoad, highest), between(0.7, 0.86))
-	e.claim("Burst: the published design lets them all in (flows admitted)", "none; the paper does not try it", open.total(admitted, "voice"), atLeast(200))
+	e.target("Burst: 200 requests at once, with the surge guard (highest load of any second; threshold 0.8)", guarded.series(reservedLoad, highest), between(0.7, 0.86))
+	e.target("Burst: the published design lets them all in (flows admitted)", open.total(admitted, "voice"), atLeast(200))
 	e.plot(overTime("200 requests at once", "flows running", guarded.timeline("surge guard", "traffic.voice.sessions", 1),
 		open.timeline("as published", "traffic.voice.sessions", 1), guide("threshold", 100, 14)))
 }
@@ -42,8 +42,8 @@ func bursts(e *experiment) {
 			}
 		}
 	}
-	e.claim("Burst: with 1, 2 or 4 ingresses, idle or half full, over 0, 1 or 5 s (highest load of any run)", ours, worstRun(peaks), atMost(0.86))
-	e.claim("Burst: none of those loses a packet (most lost in any run)", ours, worstRun(losses), atMost(0))
+	e.target("Burst: with 1, 2 or 4 ingresses, idle or half full, over 0, 1 or 5 s (highest load of any run)", worstRun(peaks), atMost(0.86))
+	e.target("Burst: none of those loses a packet (most lost in any run)", worstRun(losses), atMost(0))
 	for _, n := range []int{1, 4} {
 		try(n, 0, "0 s, at 16 to 400 kbit/s", func(i int, host string) []string {
 			return []string{
@@ -53,12 +53,12 @@ func bursts(e *experiment) {
 			}
 		})
 	}
-	e.claim("Burst: with rates from 16 to 400 kbit/s (highest load)", ours, most(peaks[len(peaks)-2:]...), atMost(0.86))
+	e.target("Burst: with rates from 16 to 400 kbit/s (highest load)", most(peaks[len(peaks)-2:]...), atMost(0.86))
 	e.Tables = append(e.Tables, t)
 
 	const short = "variant=guarded & duration=8s & "
-	e.claim("Burst: of 50 calls at once on an idle path, all get through", ours, e.run(5, "burst", short+"traffic.voice.count=50").total(admitted, "voice"), atLeast(50))
-	e.claim("Burst: so does one first request for half of the link", ours, e.run(5, "burst", short+"traffic.voice.count=1 & traffic.voice.rate=5Mbit").total(admitted, "voice"), atLeast(1))
+	e.target("Burst: of 50 calls at once on an idle path, all get through", e.run(5, "burst", short+"traffic.voice.count=50").total(admitted, "voice"), atLeast(50))
+	e.target("Burst: so does one first request for half of the link", e.run(5, "burst", short+"traffic.voice.count=1 & traffic.voice.rate=5Mbit").total(admitted, "voice"), atLeast(1))
 }
 
 func worstRun(all []samples) samples {
@@ -85,24 +85,24 @@ func guardCost(e *experiment) {
 		costs, blockings = append(costs, open.minus(guarded)), append(blockings, light)
 		t.Add(fmt.Sprint(n), open.String(), guarded.String(), light.String())
 	}
-	e.claim("Surge guard: its cost under steady overload (utilisation, worst of 1, 2 and 4 ingresses)", ours, most(costs...), atMost(0.05))
-	e.claim("Surge guard: blocking at an offered load of 0.4 (the same)", ours, most(blockings...), atMost(0.01))
+	e.target("Surge guard: its cost under steady overload (utilisation, worst of 1, 2 and 4 ingresses)", most(costs...), atMost(0.05))
+	e.target("Surge guard: blocking at an offered load of 0.4 (the same)", most(blockings...), atMost(0.01))
 	e.Tables = append(e.Tables, t)
 }
 
 func scaling(e *experiment) {
 	e.Title = "Scaling that settles"
 	const noCalls = "traffic.voice.start=1h"
-	seeds := pick(e, 3, 10)
+	seeds := pick(e, 5, 10)
 	steady, printed := e.run(seeds, "scaling", "variant=steady", noCalls), e.run(seeds, "scaling", "variant=paper", noCalls)
-	e.claim("Scaling: steady holds two greedy flows at the threshold less 0.05 (load)", ours, steady.link(bottleneck, reserved), near(0.75, 0.02))
-	e.claim("Scaling: without swinging (deviation over 250 ms)", ours, steady.series(reservedLoad, deviation), atMost(0.02))
-	e.claim("Scaling: in proportion to their bookings of 3 to 1", ours, steady.total(goodput, "large").over(steady.total(goodput, "small")), near(3, 0.1))
-	e.claim("Scaling: and leaves room for new calls (blocking)", ours, e.run(seeds, "scaling", "variant=steady").blocking("voice"), atMost(0.05))
+	e.target("Scaling: steady holds two greedy flows at the threshold less 0.05 (load)", steady.link(bottleneck, reserved), near(0.75, 0.02))
+	e.target("Scaling: without swinging (deviation over 250 ms)", steady.series(reservedLoad, deviation), atMost(0.02))
+	e.target("Scaling: in proportion to their bookings of 3 to 1", steady.total(goodput, "large").over(steady.total(goodput, "small")), near(3, 0.1))
+	e.target("Scaling: and leaves room for new calls (blocking)", e.run(seeds, "scaling", "variant=steady").blocking("voice"), atMost(0.05))
 	woken := e.run(seeds, "scaling", "variant=steady", noCalls, "warmup=0s & duration=60s & control.excess=demote",
 		`traffic.large={from = "alice", to = "bob", source = "onoff", on = "5s", off = "10s", rate = "12Mbit", reserve = "1.5Mbit"}`,
 		`traffic.small={from = "alice", to = "bob", rate = "100kbit", reserve = "500kbit"}`)
-	e.claim("Scaling: it does not wind up while a source is silent (highest load)", ours, woken.series(reservedLoad, highest), atMost(0.86))
+	e.target("Scaling: it does not wind up while a source is silent (highest load)", woken.series(reservedLoad, highest), atMost(0.86))
 	e.plot(overTime("Steady scaling beside the printed rule", loadAxis, steady.timeline("steady", reservedLoad, 100),
 		printed.timeline("paper", reservedLoad, 100), guide("target", 75, 120)))
 }
@@ -116,7 +116,7 @@ func (e *experiment) variants(name string, header []string, figures func(runs) [
 	}
 	t, found := table.New(append([]string{"variant"}, header...)...), map[string][]samples{}
 	for _, variant := range s.Variants() {
-		found[variant] = figures(e.run(pick(e, 3, 10), name, "variant="+variant))
+		found[variant] = figures(e.run(pick(e, 5, 10), name, "variant="+variant))
 		row := []string{variant}
 		for _, figure := range found[variant] {
 			row = append(row, figure.String())
@@ -132,9 +132,9 @@ func hotHop(e *experiment) {
 	v := e.variants("hot-hop", []string{"load on the full link", "loss"}, func(rs runs) []samples {
 		return []samples{rs.link(bottleneck, reserved), rs.loss("voice")}
 	})
-	e.claim("Hops: Eq. 3 hides one full link among three (its load; threshold 0.8)", "none; left open", v["average"][0], atLeast(0.9))
-	e.claim("Hops: a ceiling of 0.85 bounds it", ours, v["average-ceiling"][0], atMost(0.88))
-	e.claim("Hops: path_load = \"bottleneck\" holds it to the threshold", ours, v["bottleneck"][0], near(0.8, 0.03))
+	e.target("Hops: Eq. 3 hides one full link among three (its load; threshold 0.8)", v["average"][0], atLeast(0.9))
+	e.target("Hops: a ceiling of 0.85 bounds it", v["average-ceiling"][0], atMost(0.88))
+	e.target("Hops: path_load = \"bottleneck\" holds it to the threshold", v["bottleneck"][0], near(0.8, 0.03))
 }
 
 func scaledTCP(e *experiment) {
@@ -142,8 +142,8 @@ func scaledTCP(e *experiment) {
 	v := e.variants("scaling-tcp", []string{"the calls' loss", "reserved TCP (Mbit/s)", "background TCP (Mbit/s)"}, func(rs runs) []samples {
 		return []samples{rs.loss("voice"), rs.total(goodput, "reserved").times(1e-6), rs.total(goodput, "background").times(1e-6)}
 	})
-	e.claim("TCP: as background it costs calls nothing (their loss)", ours, most(v["background"][0], v["scaled"][0]), atMost(1e-4))
-	e.claim("TCP: inside a scaled reservation it gains (goodput over the unscaled)", "none; left open", v["scaled"][1].over(v["reserved"][1]), atLeast(1.5))
+	e.target("TCP: as background it costs calls nothing (their loss)", most(v["background"][0], v["scaled"][0]), atMost(1e-4))
+	e.target("TCP: inside a scaled reservation it gains (goodput over the unscaled)", v["scaled"][1].over(v["reserved"][1]), atLeast(1.5))
 }
 
 func overbooking(e *experiment) {
@@ -151,6 +151,6 @@ func overbooking(e *experiment) {
 	v := e.variants("overbooking", []string{"mean load", "highest load", "blocking", "loss"}, func(rs runs) []samples {
 		return []samples{rs.link(bottleneck, reserved), rs.series(reservedLoad, highest), rs.blocking("voice"), rs.loss("voice")}
 	})
-	e.claim("Overbooking: with a weight of 1, half-silent calls book up to the threshold (load)", ours, v["full"][0], near(0.4, 0.05))
-	e.claim("Overbooking: with a weight of 0, they use up to it (load)", ours, v["none"][0], near(0.8, 0.05))
+	e.target("Overbooking: with a weight of 1, half-silent calls book up to the threshold (load)", v["full"][0], near(0.4, 0.05))
+	e.target("Overbooking: with a weight of 0, they use up to it (load)", v["none"][0], near(0.8, 0.05))
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/loadgate/loadgate/testbed/internal/result"
 )
 
-// runs is the results of one setting, and samples one figure of each.
+// runs is the results of one setting, and samples one figure of each. NaN is a run with no data for it.
 type (
 	runs    []*testbed.Result
 	samples []float64
@@ -65,6 +65,11 @@ func terminated(t testbed.Traffic) float64 { return float64(t.Terminated) }
 func sent(t testbed.Traffic) float64       { return float64(t.Sent) }
 func lost(t testbed.Traffic) float64       { return math.Round(t.Loss * float64(t.Sent)) }
 func goodput(t testbed.Traffic) float64    { return float64(t.GoodputBps) }
+
+// class returns a figure of the one class of that name.
+func (rs runs) class(name string, figure func(testbed.Traffic) float64) samples {
+	return rs.each(func(r *testbed.Result) float64 { return figure(named(r.Summary.Traffic, name)) })
+}
 
 func (rs runs) blocking(prefixes ...string) samples {
 	return rs.total(blocked, prefixes...).over(rs.total(offered, prefixes...))
@@ -119,15 +124,24 @@ func (s samples) minus(other samples) samples {
 	return s.with(other, func(a, b float64) float64 { return a - b })
 }
 
+func (s samples) plus(other samples) samples { return s.minus(other.times(-1)) }
+
 func (s samples) times(factor float64) samples {
 	return s.with(s, func(a, _ float64) float64 { return a * factor })
 }
 
-func (s samples) mean() float64             { return mean(s) }
+func (s samples) mean() float64             { return s.estimate().Mean }
 func (s samples) estimate() result.Estimate { return result.EstimateOf(s) }
 
-func (s samples) String() string {
-	return judge("", "", "", s, Range{}, "").interval()
+func (s samples) String() string { return judge(s, Range{}).interval() }
+
+// average returns the mean of some figures, for each seed.
+func average(all ...samples) samples {
+	sum := all[0]
+	for _, s := range all[1:] {
+		sum = sum.plus(s)
+	}
+	return sum.times(1 / float64(len(all)))
 }
 
 // most and least return the figure with the highest and the lowest mean.
@@ -151,6 +165,7 @@ func curve(label string, xs []float64, ys []samples) report.Line {
 	for _, y := range ys {
 		e := y.estimate()
 		line.Y, line.YErr = append(line.Y, e.Mean), append(line.YErr, e.CI95)
+		line.Runs = append(line.Runs, float64(e.Runs))
 	}
 	return line
 }

@@ -13,10 +13,11 @@ import (
 func probingWithFEC() paper {
 	return paper{
 		name: "probing-with-fec",
-		citation: "Probe-based admission control with error correction and ECN. Its figures depend on ns-2's TCP and on settings that it does not print, " +
-			"so its conclusions are judged, and its tables are set beside ours. Our buffers count bytes, where its hold 50 packets. " +
-			"Each offered session probes once: the utilisation in its Table 1 leaves no room for more, so its offered load must include the repeated attempts.",
-		simulated: []func(*experiment){gainFromECN, byScheme, byPolicy, lossyLink, twoRouters},
+		citation: "Probe-based admission control with error correction and ECN. Its figures come from ns-2, so TCP, RED, PI, REM and the buffers are here as ns-2.35 has them " +
+			"wherever the paper does not say otherwise.",
+		simulated: []func(*experiment){gainFromECN, byScheme, byPolicy, byPriority, lossyLink, twoRouters},
+		omitted:   [][2]string{{"Table 3", "It lists the classes of flows, which the experiment for Table 4 uses."}},
+		short:     effort{cpuMinutes: 6}, full: effort{cpuMinutes: 70},
 	}
 }
 
@@ -32,7 +33,7 @@ func (s streams) keys(name string) string {
 	if s.markLimit == 0 {
 		limit = ""
 	}
-	return fmt.Sprintf(`traffic.%s={from = %q, to = %q, admit = "probe", ecn = %t, rate = "%gkbit", packet = 188, every = "%.0fms", arrivals = "poisson", hold = "50s", holding = "exponential", probe = {method = "fec", attempts = 1, loss_target = %g%s}}`,
+	return fmt.Sprintf(`traffic.%s={from = %q, to = %q, admit = "probe", ecn = %t, rate = "%gkbit", packet = 188, every = "%.0fms", arrivals = "poisson", hold = "50s", holding = "exponential", probe = {method = "fec", loss_target = %g%s}}`,
 		name, s.from, s.to, s.markLimit > 0, s.kbit, 50*s.kbit/s.mbitOffered, s.lossTarget, limit)
 }
 
@@ -46,7 +47,7 @@ func threeClasses(mbit float64, markLimits [3]float64) (keys []string) {
 
 // tcpKeys adds file transfers of some Mbit/s, and so many without end. The window is ns-2's default.
 func tcpKeys(from, to string, mbit float64, endless int, ecn bool) []string {
-	common := fmt.Sprintf(`from = %q, to = %q, source = "tcp", packet = 576, window = 20, ecn = %t`, from, to, ecn)
+	common := fmt.Sprintf(`from = %q, to = %q, source = "tcp", tcp_stack = "ns2", packet = 576, window = 20, ecn = %t`, from, to, ecn)
 	keys := []string{fmt.Sprintf(`traffic.tcp-files-%s={%s, size = "160kB", size_cv = 2.5, arrivals = "poisson", every = "%.0fms"}`, to, common, 1280/mbit)}
 	if endless > 0 {
 		keys = append(keys, fmt.Sprintf(`traffic.tcp-endless-%s={%s, count = %d, every = "100ms"}`, to, common, endless))
@@ -55,17 +56,47 @@ func tcpKeys(from, to string, mbit float64, endless int, ecn bool) []string {
 }
 
 func (e *experiment) fec(keys ...[]string) runs {
-	length := pick(e, "duration=400s", "duration=2000s")
-	return e.run(pick(e, 3, 10), "probing-with-fec", append([]string{length, "link.bottleneck.loss=0.0"}, slices.Concat(keys...)...)...)
+	length := pick(e, "duration=250s", "duration=2000s")
+	return e.runShared(pick(e, 3, 10), "probing-with-fec", append([]string{length, "link.bottleneck.loss=0.0"}, slices.Concat(keys...)...)...)
 }
 
-// weighted is the mean of a figure over classes, by the flows that each had admitted.
-func (rs runs) weighted(figure func(testbed.Traffic) float64, prefixes ...string) samples {
-	return rs.total(func(t testbed.Traffic) float64 { return figure(t) * admitted(t) }, prefixes...).over(rs.total(admitted, prefixes...))
+// weighted is the mean of a figure over classes, by a count that each has.
+func (rs runs) weighted(figure, weight func(testbed.Traffic) float64, prefixes ...string) samples {
+	return rs.total(func(t testbed.Traffic) float64 { return figure(t) * weight(t) }, prefixes...).over(rs.total(weight, prefixes...))
 }
 
-func missed(t testbed.Traffic) float64     { return t.MissedTarget }
-func redundancy(t testbed.Traffic) float64 { return t.Redundancy }
+// These are in percent.
+
+func (rs runs) missed(prefixes ...string) samples {
+	return rs.weighted(func(t testbed.Traffic) float64 { return 100 * t.MissedTarget }, func(t testbed.Traffic) float64 { return float64(t.Judged) }, prefixes...)
+}
+
+func (rs runs) parity(prefixes ...string) samples {
+	return rs.weighted(func(t testbed.Traffic) float64 { return 100 * t.Redundancy }, sent, prefixes...)
+}
+
+// rawLoss is that before recovery.
+func (rs runs) rawLoss(prefixes ...string) samples {
+	return rs.total(func(t testbed.Traffic) float64 { return 100 * (lost(t) + float64(t.Recovered)) }, prefixes...).over(rs.total(sent, prefixes...))
+}
+
+func (rs runs) refused(prefixes ...string) samples { return rs.blocking(prefixes...).times(100) }
+func (rs runs) drops() samples                     { return rs.link(bottleneck, dropped).times(100) }
+func (rs runs) marks() samples                     { return rs.link(bottleneck, marked).times(100) }
+func (rs runs) used() samples                      { return rs.total(goodput, "").times(1e-5) }
+
+const (
+	dropTail      = `link.bottleneck.buffer=50p & link.bottleneck.aqm={scheme = "droptail"}`
+	staticRED     = "link.bottleneck.aqm=ns2-red"
+	oneAttempt    = "traffic.calls*.probe.attempts=1"
+	unboundParity = "traffic.calls*.probe.max_parity=20"
+)
+
+// fewerProbes explains a figure by measuring it again with one attempt for each flow.
+func fewerProbes(expected Range, measure func(set ...string) samples) reason {
+	return tested("The paper allows three attempts, whose probes load the link. Its figure fits one.", "The figure with one attempt", expected,
+		func() samples { return measure(oneAttempt) })
+}
 
 func percentFigure(title, xLabel, yLabel string) report.Figure {
 	return report.Figure{Title: title, XLabel: xLabel, YLabel: yLabel + " (%)", Marks: true}
@@ -76,62 +107,77 @@ func gainFromECN(e *experiment) {
 	const xLabel = "offered load (% of the link's rate)"
 	offers := []float64{45, 90, 135}
 	losses, refusals := percentFigure("Figure 1, loss before recovery", xLabel, "loss"), percentFigure("Figure 2, blocking", xLabel, "blocking")
-	var loss, blocking, failing [3][]samples
+	var found [3][]runs
+	var files []samples
 	for i, c := range []struct {
-		label, aqm string
-		limits     [3]float64
-	}{{"drop-tail", `link.bottleneck.aqm={scheme = "droptail"}`, [3]float64{}}, {"RED", "seed=1", [3]float64{}}, {"RED with ECN", "seed=1", [3]float64{0.005, 0.01, 0.015}}} {
+		label, queue string
+		limits       [3]float64
+	}{{"drop-tail", dropTail, [3]float64{}}, {"RED", staticRED, [3]float64{}}, {"RED with ECN", staticRED, [3]float64{0.005, 0.01, 0.015}}} {
+		var loss, blocking []samples
 		for _, offer := range offers {
-			rs := e.fec(threeClasses(offer/10, c.limits), tcpKeys("alice", "bob", 1, 0, c.limits[0] > 0), []string{c.aqm})
-			loss[i], blocking[i] = append(loss[i], rs.link(bottleneck, dropped).times(100)), append(blocking[i], rs.blocking("calls").times(100))
-			failing[i] = append(failing[i], rs.weighted(missed, "calls").times(100))
+			rs := e.fec(threeClasses(offer/10, c.limits), tcpKeys("alice", "bob", 1, 0, c.limits[0] > 0), []string{c.queue})
+			found[i], loss, blocking = append(found[i], rs), append(loss, rs.drops()), append(blocking, rs.refused("calls"))
+			files = append(files, rs.total(func(t testbed.Traffic) float64 { return float64(t.Transfers) }, "tcp").over(rs.total(offered, "tcp")))
 		}
-		losses.Lines, refusals.Lines = append(losses.Lines, curve(c.label, offers, loss[i])), append(refusals.Lines, curve(c.label, offers, blocking[i]))
+		losses.Lines, refusals.Lines = append(losses.Lines, curve(c.label, offers, loss)), append(refusals.Lines, curve(c.label, offers, blocking))
 	}
-	e.claim("III.C: ECN lowers the loss (RED with it over RED without, at load 1.35)", "further reduces", loss[2][2].over(loss[1][2]), atMost(0.5))
-	e.claim("III.C: at the price of more blocking (difference, %)", "increased", blocking[2][2].minus(blocking[1][2]), atLeast(0))
-	e.claim("III.C: drop-tail loses more than RED (ratio)", "the highest loss", loss[0][2].over(loss[1][2]), atLeast(1))
-	e.claim("III.C: flows that miss their target at load 0.9, with ECN (%)", "1", failing[2][1], atMost(10))
-	e.claim("III.C: and without (%)", "over 40", failing[1][1], atLeast(25))
+	tail, red, ecn := found[0], found[1], found[2]
+	burstier := guess("the paper puts its drop-tail's figures down to losses that come in bursts. Our flows start at random phases, where ns-2's can fall into step.")
+	for i, offer := range offers[1:] {
+		at := fmt.Sprintf("at load %g", offer/100)
+		e.claim("III.C: drop-tail loses more than RED (ratio "+at+")", "the highest loss", tail[i+1].drops().over(red[i+1].drops()), atLeast(1.05), burstier)
+		e.claim("III.C: and blocks more (difference "+at+", %)", "substantially higher", tail[i+1].refused("calls").minus(red[i+1].refused("calls")), atLeast(3), burstier)
+	}
+	e.claim("III.C: ECN lowers the loss (RED with it over RED without, at load 1.35)", "further reduces", ecn[2].drops().over(red[2].drops()), atMost(0.5))
+	e.claim("III.C: at the price of more blocking (difference, %)", "increased", ecn[2].refused("calls").minus(red[2].refused("calls")), atLeast(1))
+	e.claim("III.C: flows that miss their target at load 0.9, with ECN (%)", "1", ecn[1].missed("calls"), withinTwice(1, 0))
+	e.claim("III.C: and without (%)", "over 40", red[1].missed("calls"), atLeast(40))
+	e.claim("III.C: TCP is not starved (transfers completed over those begun, in the worst setting)", "the same amount in all", least(files...), atLeast(0.9))
 	e.plot(losses)
 	e.plot(refusals)
 }
 
 func byScheme(e *experiment) {
-	e.Title, e.Note = "AQM schemes (Table 1)", "Each cell has the published value, and then ours, in percent. Utilisation is goodput."
+	e.Title = "AQM schemes (Table 1)"
+	e.Note = "Each cell has the published value, and then ours, in percent. Utilisation is goodput. AVQ aims at ns-2's 0.98: at the paper's 0.9 it could not reach the paper's 94.8."
 	t := &table.Table{Header: []string{"scheme", "offered load", "loss", "marks", "utilisation"}, Labels: 2}
-	loss, used := map[string]samples{}, map[string]samples{}
 	for _, c := range []struct {
-		label, aqm string
-		published  [3][3]float64
+		label, queue string
+		published    [3][3]float64
 	}{
-		{"adaptive RED", `scheme = "ared", packet = 250`, [3][3]float64{{0.9, 0.18, 90}, {32.2, 0, 80.9}, {33.8, 0, 80.9}}},
-		{"static RED", `scheme = "red", min = 10.0, max = 50.0, max_p = 0.5, weight = 0.002, packet = 250`, [3][3]float64{{0.45, 1.6, 89.2}, {1.2, 3.62, 88.1}, {1.48, 4.6, 84.1}}},
-		{"PI", `scheme = "pi", packet = 250`, [3][3]float64{{6.1, 0.42, 89.7}, {31.7, 0.01, 79.3}, {33.4, 0.01, 79.9}}},
-		{"REM", `scheme = "rem", packet = 250`, [3][3]float64{{0, 6.48, 46.1}, {0.03, 9.48, 33.3}, {0.17, 21.81, 18.1}}},
-		{"AVQ", `scheme = "avq", gamma = 0.9`, [3][3]float64{{0, 0.81, 94.8}, {0.02, 4.86, 91}, {0.1, 6.94, 82.1}}},
+		{"adaptive RED", `link.bottleneck.aqm={scheme = "ns2-red", adaptive = true, rtt = "150ms"}`, [3][3]float64{{0.9, 0.18, 90}, {32.2, 0, 80.9}, {33.8, 0, 80.9}}},
+		{"static RED", staticRED, [3][3]float64{{0.45, 1.6, 89.2}, {1.2, 3.62, 88.1}, {1.48, 4.6, 84.1}}},
+		{"PI", `link.bottleneck.buffer=50p & link.bottleneck.aqm={scheme = "ns2-pi"}`, [3][3]float64{{6.1, 0.42, 89.7}, {31.7, 0.01, 79.3}, {33.4, 0.01, 79.9}}},
+		{"REM", `link.bottleneck.buffer=50p & link.bottleneck.aqm={scheme = "ns2-rem"}`, [3][3]float64{{0, 6.48, 46.1}, {0.03, 9.48, 33.3}, {0.17, 21.81, 18.1}}},
+		{"AVQ", `link.bottleneck.buffer=50kB & link.bottleneck.aqm={scheme = "avq", gamma = 0.98, alpha = 0.15}`, [3][3]float64{{0, 0.81, 94.8}, {0.02, 4.86, 91}, {0.1, 6.94, 82.1}}},
 	} {
 		for i, offer := range []float64{60, 120, 180} {
-			rs := e.fec(threeClasses(offer/10, [3]float64{0.02, 0.04, 0.06}), tcpKeys("alice", "bob", 1, 10, true), []string{"link.bottleneck.aqm={" + c.aqm + "}"})
-			loss[c.label], used[c.label] = rs.link(bottleneck, dropped).times(100), rs.total(goodput, "").times(1e-5)
-			p := c.published[i]
-			t.Add(c.label, fmt.Sprint(offer), beside(p[0], loss[c.label]), beside(p[1], rs.link(bottleneck, marked).times(100)), beside(p[2], used[c.label]))
+			with := func(set ...string) runs {
+				return e.fec(threeClasses(offer/10, [3]float64{0.02, 0.04, 0.06}), tcpKeys("alice", "bob", 1, 10, true), []string{c.queue}, set)
+			}
+			rs, p, setting := with(), c.published[i], fmt.Sprintf("Table 1: %s at load %g, ", c.label, offer/100)
+			t.Add(c.label, fmt.Sprint(offer), beside(p[0], rs.drops()), beside(p[1], rs.marks()), beside(p[2], rs.used()))
+			var whyLoss, whyMarks, whyUsed []reason
+			switch {
+			case p[0] > 30:
+				whyLoss = append(whyLoss, tested("No flow is admitted at such a loss if parity is capped at 20%, so the paper's had no cap here.", "The loss without it", withinTwice(p[0], 0),
+					func() samples { return with(unboundParity).drops() }))
+			case offer == 180 && c.label != "REM":
+				whyMarks = append(whyMarks, fewerProbes(withinTwice(p[1], 0), func(set ...string) samples { return with(set...).marks() }))
+				whyUsed = append(whyUsed, fewerProbes(near(p[2], 5), func(set ...string) samples { return with(set...).used() }))
+			}
+			e.claim(setting+"loss (%)", figure(p[0]), rs.drops(), withinTwice(p[0], 0.05), whyLoss...)
+			e.claim(setting+"marks (%)", figure(p[1]), rs.marks(), withinTwice(p[1], 0.05), whyMarks...)
+			e.claim(setting+"utilisation (%)", figure(p[2]), rs.used(), near(p[2], 5), whyUsed...)
 		}
 	}
-	const keepsMarking = "The paper's stops marking under overload, and so lets every probe through. Ours goes on marking, and the probes hold the load down."
-	e.claim("Table 1: static RED keeps the loss low at load 1.8 (%)", "1.48", loss["static RED"], atMost(3))
-	e.claim("Table 1: AVQ keeps it lower still (%)", "0.1", loss["AVQ"], atMost(0.5))
-	e.claim("Table 1: adaptive RED stops marking, and drops (%)", "33.8", loss["adaptive RED"], atLeast(10), keepsMarking)
-	e.claim("Table 1: so does PI (%)", "33.4", loss["PI"], atLeast(10), keepsMarking)
-	e.claim("Table 1: REM leaves the link idle (utilisation, %)", "18.1", used["REM"], atMost(50),
-		"The paper does not print REM's settings. With ours, the price settles at a short queue and a few percent of marks.")
 	e.Tables = append(e.Tables, t)
 }
 
 func byPolicy(e *experiment) {
 	e.Title, e.Note = "Admission policies (Table 2)", "Each cell has the published value, and then ours, in percent."
 	t := table.New("limit on marks", "loss", "blocking")
-	var loss, blocking, apart []samples
+	var found []runs
 	for i, c := range []struct {
 		label          string
 		limits         [3]float64
@@ -140,55 +186,95 @@ func byPolicy(e *experiment) {
 		{"the loss target", [3]float64{0.005, 0.01, 0.015}, 0.21, 39.3}, {"three times it", [3]float64{0.015, 0.03, 0.045}, 0.13, 39.9},
 		{"1%", [3]float64{0.01, 0.01, 0.01}, 0.19, 39.6}, {"3%", [3]float64{0.03, 0.03, 0.03}, 0.12, 39.9},
 	} {
-		rs := e.fec(threeClasses(13.5, c.limits), tcpKeys("alice", "bob", 1, 0, true))
-		loss, blocking = append(loss, rs.link(bottleneck, dropped).times(100)), append(blocking, rs.blocking("calls").times(100))
-		apart = append(apart, rs.blocking("calls").minus(rs.blocking("calls-2")).times(100))
-		t.Add(c.label, beside(c.loss, loss[i]), beside(c.blocking, blocking[i]))
+		with := func(set ...string) runs {
+			return e.fec(threeClasses(13.5, c.limits), tcpKeys("alice", "bob", 1, 0, true), []string{staticRED}, set)
+		}
+		rs, loss := with(), withinTwice(c.loss, 0)
+		var why []reason
+		if i == 0 {
+			why = append(why, fewerProbes(loss, func(set ...string) samples { return with(set...).drops() }))
+		}
+		e.claim("Table 2: loss with a limit of "+c.label+" (%)", figure(c.loss), rs.drops(), loss, why...)
+		e.claim("Table 2: blocking with a limit of "+c.label+" (%)", figure(c.blocking), rs.refused("calls"), near(c.blocking, 4))
+		found = append(found, rs)
+		t.Add(c.label, beside(c.loss, rs.drops()), beside(c.blocking, rs.refused("calls")))
 	}
-	e.claim("Table 2: every policy keeps the loss low (highest, %)", "0.21", most(loss...), atMost(0.5))
-	e.claim("Table 2: the policy hardly changes the blocking (span, %)", "0.6", span(blocking...), atMost(6))
-	e.claim("Table 2: a higher limit on marks lowers the loss (3% over 1%)", "0.63", loss[3].over(loss[2]), atMost(1),
-		"Our losses are a hundredth of a percent under every policy, too few to be in order.")
-	e.claim("IV.A: a higher limit is a higher priority (mean blocking less that of the highest class, %)", "differs substantially", apart[1], atLeast(3))
+	e.claim("Table 2: a higher limit on marks lowers the loss (3% over 1%)", "0.63", found[3].drops().over(found[2].drops()), between(0.3, 0.95),
+		guess("a higher limit admits flows at a longer queue, so we would expect more loss, as the paper itself does in IV.A."))
 	e.Tables = append(e.Tables, t)
+}
+
+func byPriority(e *experiment) {
+	e.Title = "Priorities (IV.A)"
+	f := percentFigure("Figure 3, blocking by priority", "priority", "blocking")
+	var gaps, losses, parity, missed []samples
+	for i, published := range []float64{2.4, 3.4, 4.4} {
+		keys, step := tcpKeys("alice", "bob", 1, 0, true), 0.005*float64(i+1)
+		var blocking []samples
+		for priority := range 3 {
+			keys = append(keys, streams{"alice", "bob", 200, 4.5, 0.005, result.Round(step * float64(priority+1))}.keys(nth("calls", priority)))
+		}
+		rs := e.fec(keys)
+		for priority := range 3 {
+			blocking = append(blocking, rs.class(nth("calls", priority), blocked).over(rs.class(nth("calls", priority), offered)).times(100))
+		}
+		label := fmt.Sprintf("limits in steps of %g%%", result.Round(100*step))
+		f.Lines, gaps = append(f.Lines, curve(label, []float64{1, 2, 3}, blocking)), append(gaps, blocking[0].minus(blocking[2]))
+		losses, parity, missed = append(losses, rs.drops()), append(parity, rs.parity("calls")), append(missed, rs.missed("calls"))
+		e.claim("IV.A: marks with "+label+" (%)", figure(published), rs.marks(), near(published, published/3))
+	}
+	e.claim("IV.A: a higher limit is a higher priority (blocking of the lowest less that of the highest, %, with the largest steps)", "differs substantially", gaps[2], atLeast(5))
+	e.claim("IV.A: the more so, the higher the limits (that gap, less the gap with the smallest steps)", "more pronounced", gaps[2].minus(gaps[0]), atLeast(2))
+	e.claim("IV.A: the highest loss (%)", "under 0.2", most(losses...), atMost(0.2))
+	e.claim("IV.A: the most parity (%)", "under 0.2", most(parity...), atMost(0.2))
+	e.claim("IV.A: the most flows that miss their target (%)", "under 0.5", most(missed...), atMost(0.5))
+	e.plot(f)
 }
 
 func lossyLink(e *experiment) {
 	e.Title = "A lossy link (IV.B)"
 	const xLabel = "loss on the wireless link (%)"
-	errors := []float64{0, 1, 3, 5}
-	figures := []report.Figure{percentFigure("Figure 4, loss by congestion", xLabel, "loss"), percentFigure("Figure 5, redundancy", xLabel, "parity"), percentFigure("Figure 6, blocking", xLabel, "blocking")}
-	var loss, parity, gap [2][]samples
+	errors := []float64{0, 2, 5}
+	losses, parities, refusals := percentFigure("Figure 4, loss before recovery", xLabel, "loss"), percentFigure("Figure 5, redundancy", xLabel, "parity"), percentFigure("Figure 6, blocking", xLabel, "blocking")
+	var found [2][]runs
 	for i, limit := range []float64{0, 0.02} {
-		var wired, wireless []samples
 		for _, percent := range errors {
-			rs := e.fec(tcpKeys("alice", "bob", 1.35, 0, limit > 0), []string{
+			found[i] = append(found[i], e.fec(tcpKeys("alice", "bob", 1.35, 0, limit > 0), []string{
 				streams{"alice", "bob", 200, 4.5, 0.005, limit}.keys("calls"), streams{"alice", "carol", 200, 4.5, 0.005, limit}.keys("wireless"), "hosts=" + list("alice", "bob", "carol"),
-				fmt.Sprintf(`link.air={from = "east", to = "carol", rate = "100Mbit", loss = %.2f, aqm = {scheme = "droptail"}}`, percent/100),
-			})
-			loss[i], parity[i] = append(loss[i], rs.link(bottleneck, dropped).times(100)), append(parity[i], rs.weighted(redundancy, "wireless").times(100))
-			wired, wireless = append(wired, rs.blocking("calls").times(100)), append(wireless, rs.blocking("wireless").times(100))
+				fmt.Sprintf(`link.air={from = "east", to = "carol", delay = "1us", loss = %.2f}`, percent/100),
+			}))
 		}
-		label := []string{"no ECN", "ECN"}[i]
-		figures[0].Lines, figures[1].Lines = append(figures[0].Lines, curve(label, errors, loss[i])), append(figures[1].Lines, curve(label+", wireless", errors, parity[i]))
-		figures[2].Lines = append(figures[2].Lines, curve(label+", wired", errors, wired), curve(label+", wireless", errors, wireless))
-		gap[i] = []samples{wireless[3].minus(wired[3])}
+		for _, way := range [][2]string{{"calls", "wired"}, {"wireless", "wireless"}} {
+			add := func(f *report.Figure, figure func(runs, ...string) samples) {
+				var ys []samples
+				for _, rs := range found[i] {
+					ys = append(ys, figure(rs, way[0]))
+				}
+				f.Lines = append(f.Lines, curve([]string{"no ECN, ", "ECN, "}[i]+way[1], errors, ys))
+			}
+			add(&losses, runs.rawLoss)
+			add(&parities, runs.parity)
+			add(&refusals, runs.refused)
+		}
 	}
-	e.claim("IV.B: with ECN, congestion loses little (highest, %)", "hardly any", most(loss[1]...), atMost(0.5))
-	e.claim("IV.B: without it, flows add much parity even with no errors (%)", "almost the maximum of 20", parity[0][0], atLeast(12),
-		"Flows add the parity that their loss needs, and congestion alone does not bring that near the most here; see the plot of Figure 4.")
-	e.claim("IV.B: with it, they add parity only for the errors (%, with none)", "only for the wireless losses", parity[1][0], atMost(2))
-	e.claim("IV.B: ECN narrows the gap in blocking between the paths (change at 5% errors, %)", "smaller", gap[1][0].minus(gap[0][0]), atMost(0))
-	for _, f := range figures {
-		e.plot(f)
-	}
+	plain, ecn := found[0], found[1]
+	gap := func(rs runs) samples { return rs.refused("wireless").minus(rs.refused("calls")) }
+	e.claim("IV.B: with ECN, congestion loses little (highest, %)", "hardly any", most(ecn[0].drops(), ecn[1].drops(), ecn[2].drops()), atMost(0.5))
+	e.claim("IV.B: the wireless flows' loss then follows their link's (%, at 5%)", "follows it quite well", ecn[2].rawLoss("wireless"), near(5, 0.5))
+	e.claim("IV.B: without ECN, the wired flows lose less as the errors rise (change from none to 5%, %)", "drops", plain[2].rawLoss("calls").minus(plain[0].rawLoss("calls")), atMost(-0.2))
+	e.claim("IV.B: without it, flows add much parity even with no errors (%)", "almost the maximum of 20", plain[0].parity("wireless"), atLeast(15))
+	e.claim("IV.B: with it, they add parity only for the errors (%, with none)", "only for the wireless losses", ecn[0].parity("wireless"), atMost(2))
+	e.claim("IV.B: ECN narrows the gap in blocking between the paths (change at 5% errors, %)", "smaller", gap(ecn[2]).minus(gap(plain[2])), atMost(-2))
+	e.plot(losses)
+	e.plot(parities)
+	e.plot(refusals)
 }
 
 func twoRouters(e *experiment) {
-	e.Title, e.Note = "An ECN router, then drop-tail (Table 4)", "Each cell has the published value, and then ours, in percent."
+	e.Title, e.Note = "An ECN router, then drop-tail (Table 4)", "Each cell has the published value, and then ours, in percent. Path 1 passes both routers."
 	keys := slices.Concat(tcpKeys("alice", "bob", 0.5, 10, true), tcpKeys("dave", "carol", 0.5, 30, true), []string{
 		"hosts=" + list("alice", "bob", "carol", "dave"), `wires=[["alice", "west"], ["east", "bob"], ["dave", "east"]]`,
-		`link.second={from = "east", to = "carol", rate = "10Mbit", delay = "50ms", buffer = "20kB", aqm = {scheme = "droptail"}}`,
+		`link.second={from = "east", to = "carol", rate = "10Mbit", delay = "50ms", buffer = "50p"}`,
 	})
 	types := [][2]float64{{0.005, 0.01}, {0.005, 0.04}, {0.015, 0.01}, {0.015, 0.04}}
 	name := func(i int) string { return fmt.Sprintf("path%d-type%d", i/4+1, i%4+1) }
@@ -203,14 +289,18 @@ func twoRouters(e *experiment) {
 	for i, p := range [][3]float64{
 		{12.09, 80.09, 40.18}, {12.43, 61.05, 41.34}, {7.06, 80.40, 1.25}, {7.20, 59.32, 1.46}, {0.10, 73.47, 6.96}, {0.44, 48.49, 6.04}, {0.03, 73.82, 0.42}, {0.16, 45, 0.28},
 	} {
-		t.Add(name(i), beside(p[0], rs.weighted(redundancy, name(i)).times(100)), beside(p[1], rs.blocking(name(i)).times(100)), beside(p[2], rs.weighted(missed, name(i)).times(100)))
+		t.Add(name(i), beside(p[0], rs.parity(name(i))), beside(p[1], rs.refused(name(i))), beside(p[2], rs.missed(name(i))))
+		e.claim("Table 4: blocking of "+name(i)+" (%)", figure(p[1]), rs.refused(name(i)), near(p[1], 8),
+			guess("our marks are higher than the paper's, and steadier, so that few probes find a share under their limit."))
 	}
-	parity := func(prefix string) samples { return rs.weighted(redundancy, prefix).times(100) }
-	e.claim("Table 4: behind the ECN router alone, flows add little parity (%)", "0.03 to 0.44", parity("path2"), atMost(3))
-	e.claim("Table 4: behind both, a stricter target adds more (difference, %)", figure(result.Round(12.43-7.20)), parity("path1-type2").minus(parity("path1-type4")), atLeast(1))
+	e.claim("IV.C: the share marked (%)", "4", rs.marks(), near(4, 4.0/3))
+	e.claim("IV.C: loss behind the ECN router alone (%)", "0.9", rs.rawLoss("path2"), withinTwice(0.9, 0))
+	e.claim("IV.C: loss behind both (%)", "3.2", rs.rawLoss("path1"), withinTwice(3.2, 0))
+	e.claim("Table 4: behind the ECN router alone, flows add little parity (%)", "0.03 to 0.44", rs.parity("path2"), between(0.015, 0.88))
+	e.claim("Table 4: behind both, strict flows add much (%)", "12.09 and 12.43", rs.parity("path1-type1", "path1-type2"), near(12.3, 4))
+	e.claim("Table 4: and the others less (%)", "7.06 and 7.20", rs.parity("path1-type3", "path1-type4"), near(7.1, 2.4))
+	e.claim("Table 4: strict flows behind both often miss their target (%)", "40.18 and 41.34", rs.missed("path1-type1", "path1-type2"), near(41, 14))
 	e.claim("Table 4: a higher limit on marks is blocked less (difference, %)", "19 to 29",
-		rs.blocking("path1-type1", "path1-type3", "path2-type1", "path2-type3").minus(rs.blocking("path1-type2", "path1-type4", "path2-type2", "path2-type4")).times(100), atLeast(5))
-	e.claim("Table 4: strict flows behind both often miss their target (%)", "over 25", rs.weighted(missed, "path1-type1", "path1-type2").times(100), atLeast(25),
-		"It is near, and rests on few flows. Beside ten endless TCP flows our RED never marks as little as 1%, so the classes with that limit get none in.")
+		rs.refused("path1-type1", "path1-type3", "path2-type1", "path2-type3").minus(rs.refused("path1-type2", "path1-type4", "path2-type2", "path2-type4")), between(15, 33))
 	e.Tables = append(e.Tables, t)
 }

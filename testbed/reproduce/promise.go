@@ -19,7 +19,8 @@ func promise() paper {
 		name: "promise",
 		citation: "loadgate's own promise: an admitted flow is not harmed. The domains are drawn at random, with 1 to 8 gateways a side, 1 to 5 links of unequal rates, " +
 			"delays up to 100 ms, thresholds from 0.6 to 0.9, and offered loads from 0.4 to 2.5. They carry calls, video, flows of more than half a link, on/off sources, crowds and TCP.",
-		real: []func(*experiment){ordinaryDomains},
+		real:  []func(*experiment){ordinaryDomains},
+		short: effort{7, 11}, full: effort{70, 11},
 	}
 }
 
@@ -57,7 +58,7 @@ type trial struct {
 
 // tryDomains runs those with the seeds from 1 to n. A domain in which the gauge fails is kept as a result folder.
 func (e *experiment) tryDomains(s scheme, n int) []trial {
-	trials, failed := make([]trial, n), make(runs, n)
+	trials, scenarios, failed := make([]trial, n), make([]*testbed.Scenario, n), make(runs, n)
 	var running sync.WaitGroup
 	for i := range trials {
 		d := ordinary.Draw(uint64(1 + i))
@@ -71,8 +72,8 @@ func (e *experiment) tryDomains(s scheme, n int) []trial {
 			defer func() { <-e.slots }()
 			if r := e.runOnce(scenario); e.ctx.Err() == nil {
 				trials[i] = trial{d, d.Judge(r)}
-				if s.name == byGauge.name && len(trials[i].Broken)+len(r.Summary.Warnings) > 0 {
-					failed[i] = r
+				if s.name == byGauge.name && (len(trials[i].Broken) > 0 || len(r.Summary.Warnings) > len(scenario.Warnings())) {
+					scenarios[i], failed[i] = scenario, r
 				}
 			}
 		})
@@ -83,7 +84,7 @@ func (e *experiment) tryDomains(s scheme, n int) []trial {
 	}
 	for i, r := range failed {
 		if r != nil {
-			e.keep(trials[i].Name(), r)
+			e.keep(scenarios[i], r)
 		}
 	}
 	return trials
@@ -97,16 +98,14 @@ func ordinaryDomains(e *experiment) {
 	}
 	trials := e.tryDomains(byGauge, n)
 	failures := &table.Table{Header: []string{"seed", "domain in which the gauge fails", "how"}, Labels: 3}
-	var named []string
 	for _, t := range trials {
 		for _, rule := range ordinary.Rules {
 			if how := t.Broken[rule]; how != "" {
 				failures.Add(fmt.Sprint(t.Seed), t.String(), how)
-				named = append(named, fmt.Sprintf("in domain %d, %s", t.Seed, how))
 			}
 		}
 	}
-	e.claim(fmt.Sprintf("Promise: the gauge keeps it (share of %d domains)", n), ours, kept(trials), atLeast(0.99), "It fails "+strings.Join(named, "; ")+".")
+	e.target(fmt.Sprintf("Promise: the gauge keeps it (share of %d domains)", n), kept(trials), atLeast(0.99))
 
 	t := table.New("scheme", "domains", "keep the promise", "lose packets", "worst loss", "end flows", "overfill a link", "underfill it", "block calls at load 0.4", "mean load, of the threshold")
 	figure := report.Figure{Title: "Load against threshold, where more is offered", XLabel: "threshold", YLabel: "mean reserved load", FreeX: true, Marks: true}
@@ -119,7 +118,7 @@ func ordinaryDomains(e *experiment) {
 		others := e.tryDomains(s, compared)
 		add(s, others)
 		if len(others) > 0 {
-			e.claim(fmt.Sprintf("Promise: %s keeps it in no more of the first %d domains (its share)", s.name, compared), ours, kept(others), atMost(kept(trials[:compared]).mean()))
+			e.target(fmt.Sprintf("Promise: %s keeps it in no more of the first %d domains (its share)", s.name, compared), kept(others), atMost(kept(trials[:compared]).mean()))
 		}
 	}
 	e.Note = "A domain keeps the promise if all of these hold: " + strings.Join(ruleTexts(), "; ") + ". " +

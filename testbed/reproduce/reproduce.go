@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -15,9 +14,7 @@ import (
 	"sync"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
-	"github.com/loadgate/loadgate/internal/base/table"
 	"github.com/loadgate/loadgate/testbed"
-	"github.com/loadgate/loadgate/testbed/internal/report"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 )
@@ -26,7 +23,13 @@ import (
 type paper struct {
 	name, citation  string
 	real, simulated []func(*experiment)
+	// omitted has what is not attempted, and why.
+	omitted     [][2]string
+	short, full effort
 }
+
+// effort is the time that a paper takes in the simulator, and on real packets.
+type effort struct{ cpuMinutes, realMinutes float64 }
 
 func papers() []paper {
 	return []paper{kom(), pcnMarking(), pcnTermination(), ecnProbing(), probingWithFEC(), promise()}
@@ -48,16 +51,6 @@ type Options struct {
 	Full bool
 }
 
-// Findings is the verdict on every claim.
-type Findings struct {
-	Format int     `json:"format"`
-	Engine string  `json:"engine"`
-	Full   bool    `json:"full"`
-	Claims []Claim `json:"claims"`
-	// Warnings are those of all the runs.
-	Warnings []string `json:"warnings,omitempty"`
-}
-
 // Run reproduces the named papers, or all. The folder gets the report,
 // claims.json, and the first run of each setting as a result folder of its own.
 func Run(ctx context.Context, o Options, names ...string) (*Findings, error) {
@@ -70,6 +63,9 @@ func Run(ctx context.Context, o Options, names ...string) (*Findings, error) {
 	chosen, err := choose(o, names)
 	if err != nil {
 		return nil, err
+	}
+	if o.Notice != nil {
+		o.Notice(forecast(o, chosen))
 	}
 	return run(ctx, o, chosen)
 }
@@ -95,6 +91,12 @@ func run(ctx context.Context, o Options, chosen []paper) (*Findings, error) {
 	for _, e := range experiments {
 		f.Claims, f.Warnings = append(f.Claims, e.claims...), append(f.Warnings, e.warnings...)
 	}
+	f.Tallies = tallies(f.Claims)
+	for _, p := range chosen {
+		for _, omitted := range p.omitted {
+			f.NotAttempted = append(f.NotAttempted, Omission{p.name, omitted[0], omitted[1]})
+		}
+	}
 	if o.Dir == "" {
 		return f, nil
 	}
@@ -106,8 +108,8 @@ func choose(o Options, names []string) (chosen []paper, err error) {
 		err = cmp.Or(err, setting.OneOf("paper", name, Names()...))
 	}
 	for _, p := range papers() {
-		if o.Engine != testbed.Sim {
-			p.simulated = nil
+		if o.Engine != testbed.Sim && p.simulated != nil {
+			p.simulated, p.omitted = nil, append(p.omitted, [2]string{"All other experiments", "They need too many runs or flows for real packets; the simulator has them."})
 		}
 		if (len(names) == 0 || slices.Contains(names, p.name)) && len(p.real)+len(p.simulated) > 0 {
 			chosen = append(chosen, p)
@@ -121,50 +123,16 @@ func choose(o Options, names []string) (chosen []paper, err error) {
 		setting.Require(len(chosen) > 0, "engine", "is %s, but these experiments need thousands of runs or flows; use sim", o.Engine))
 }
 
-// Tally says how many claims hold.
-func (f *Findings) Tally() string {
-	holding := slices.DeleteFunc(slices.Clone(f.Claims), func(c Claim) bool { return !c.Holds })
-	return fmt.Sprintf("%d of %d claims hold.", len(holding), len(f.Claims))
-}
-
-// Print writes a row for each claim, and the reasons of those that differ.
-func (f *Findings) Print(w io.Writer) {
-	for i, c := range f.Claims {
-		if i == 0 || c.Paper != f.Claims[i-1].Paper {
-			fmt.Fprintf(w, "%s\n", c.Paper)
-		}
-		fmt.Fprintf(w, "  %-7s  %s\n           published: %s; measured: %s; tolerance: %s\n", c.verdict(), c.Claim, c.Published, c.interval(), c.Tolerance)
-		if !c.Holds {
-			fmt.Fprintf(w, "           %s\n", c.Reason)
-		}
-	}
-	fmt.Fprintln(w, f.Tally())
-	for _, warning := range f.Warnings {
-		fmt.Fprintln(w, "warning:", warning)
-	}
-}
-
-func (f *Findings) page(chosen []paper, experiments []*experiment) report.Page {
-	page := report.Page{Title: "Reproduction", Warnings: f.Warnings, Intro: []string{
-		f.Tally() + " Every measured value comes from this run, on the " + f.Engine + " engine. ± gives the 95% confidence interval over the seeds.",
-		"Where a paper gives words and no figure, the tolerance is our reading of them.",
-	}}
+// forecast says how long it will take, by what it took on a small machine of 2026.
+func forecast(o Options, chosen []paper) string {
+	var minutes float64
 	for _, p := range chosen {
-		claims := &table.Table{Header: []string{"claim", "published", "measured", "tolerance", "verdict"}, Labels: 5}
-		page.Sections = append(page.Sections, report.Section{Title: p.name, Note: p.citation, Tables: []*table.Table{claims}})
-		for _, e := range experiments {
-			if e.paper != p.name {
-				continue
-			}
-			for _, c := range e.claims {
-				verdict := c.verdict()
-				if !c.Holds {
-					verdict += ": " + c.Reason
-				}
-				claims.Add(c.Claim, string(c.Published), c.interval(), c.Tolerance.String(), verdict)
-			}
-			page.Sections = append(page.Sections, e.Section)
+		takes := map[bool]effort{false: p.short, true: p.full}[o.Full]
+		if o.Engine == testbed.Sim {
+			minutes += takes.cpuMinutes / float64(cmp.Or(o.Parallel, runtime.GOMAXPROCS(0)))
+		} else {
+			minutes += takes.realMinutes
 		}
 	}
-	return page
+	return fmt.Sprintf("On the engine %s this will take about %.0f min.", o.Engine, max(minutes, 1))
 }

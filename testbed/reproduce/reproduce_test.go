@@ -14,16 +14,32 @@ import (
 )
 
 func TestJudge(t *testing.T) {
-	for want, c := range map[string]Claim{
-		`"published":0.5,"measured":2,"ci95":2.48414,"tolerance":{"min":1,"max":3},"holds":true}`:         judge("p", "c", figure(0.5), samples{1, 2, 3}, near(2, 1), "why"),
-		`"published":"few","measured":2,"ci95":null,"tolerance":{"max":1},"holds":false,"reason":"why"}`:  judge("p", "c", "few", samples{2}, atMost(1), "why"),
-		`"published":"x","measured":null,"ci95":null,"tolerance":{"max":1},"holds":false,"reason":"why"}`: judge("p", "c", "x", samples{0, math.NaN()}, atMost(1), "why"),
+	e := &experiment{lab: &lab{options: Options{Options: testbed.Options{Engine: testbed.Sim}}}}
+	trial := func(figure float64) reason {
+		return tested("Why.", "It", atMost(1), func() samples { return samples{figure} })
+	}
+	e.claim("c", figure(0.5), samples{1, 2, math.NaN(), 3}, near(2, 3))
+	e.claim("c", "few", samples{1, 2, 3}, near(2, 1), guess("why"))
+	e.model("c", samples{1, 2, 3}, atLeast(4), guess("why"))
+	e.target("c", samples{2}, atMost(1), trial(0))
+	e.target("c", samples{2}, atMost(1), trial(2))
+	e.claim("c", "x", samples{math.NaN()}, atMost(1))
+	for i, want := range []string{
+		`"basis":"paper","published":0.5,"measured":2,"runs":3,"ci95":2.48414,"tolerance":{"min":-1,"max":5},"verdict":"holds","holds":true}`,
+		`"verdict":"too close to tell","holds":false,"reason":"The mean is within the tolerance, but its interval is not."}`,
+		`"verdict":"too close to tell","holds":false,"reason":"A guess: why","support":"guess"}`,
+		`"verdict":"differs","holds":false,"reason":"Tested: Why. It: 0 (expected: at most 1).","support":"tested"}`,
+		`"reason":"A guess that its test does not bear out: Why. It: 2 (expected: at most 1).","support":"guess"}`,
+		`"measured":null,"runs":0,"ci95":null,"tolerance":{"max":1},"verdict":"differs","holds":false,"reason":"The cause is not known."}`,
 	} {
 		var back Claim
-		data, err := json.Marshal(c)
-		if err != nil || !strings.HasSuffix(string(data), want) || json.Unmarshal(data, &back) != nil || !cmp.Equal(back, c) {
+		data, err := json.Marshal(e.claims[i])
+		if err != nil || !strings.HasSuffix(string(data), want) || json.Unmarshal(data, &back) != nil || !cmp.Equal(back, e.claims[i]) {
 			t.Errorf("got %s, %v; want %s", data, err, want)
 		}
+	}
+	if got, want := tallies(e.claims), []Tally{{"", Paper, 1, 1, 1}, {"", Model, 0, 0, 1}, {"", Target, 0, 2, 0}}; !cmp.Equal(got, want) {
+		t.Errorf("tallies %+v", got)
 	}
 }
 

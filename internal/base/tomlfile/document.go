@@ -4,7 +4,6 @@ package tomlfile
 
 import (
 	"errors"
-	"maps"
 	"strings"
 
 	"github.com/BurntSushi/toml"
@@ -24,7 +23,8 @@ type Document struct {
 	Name string
 	text string
 	root Table
-	set  []string // keys changed since
+	set  []string  // keys changed since
+	base *Document // that it has inherited from
 }
 
 // Read parses the file at path.
@@ -70,59 +70,14 @@ func (d *Document) Take(key string) any {
 	return d.root[key]
 }
 
-// Inherit fills in what the document lacks from another.
-func (d *Document) Inherit(base *Document) { d.root = merge(base.root, d.root) }
-
-// Overlay changes the keys that a table has.
-func (d *Document) Overlay(table Table) { d.root = merge(d.root, table) }
-
-// merge joins tables key by key. One that names a scheme is taken whole, since
-// the other's keys are another scheme's.
-func merge(under, over Table) Table {
-	merged := maps.Clone(under)
-	for key, value := range over {
-		inner, isTable := value.(Table)
-		if below, both := merged[key].(Table); both && isTable && inner["scheme"] == nil {
-			value = merge(below, inner)
-		}
-		merged[key] = value
-	}
-	return merged
-}
-
-// Set applies KEY=VALUE, where KEY is a dotted path. A VALUE that is not TOML
-// is a string.
-func (d *Document) Set(assignment string) error {
-	key, text, ok := strings.Cut(assignment, "=")
-	key, text = strings.TrimSpace(key), strings.TrimSpace(text)
-	if !ok || key == "" {
-		return &setting.Error{Key: assignment, Problem: "is not KEY=VALUE; write, for example, control.threshold=0.9"}
-	}
-	var parsed Table
-	if _, err := toml.Decode("value = "+text, &parsed); err != nil || len(parsed) != 1 {
-		parsed = Table{"value": text}
-	}
-	path, table := strings.Split(key, "."), d.root
-	for _, name := range path[:len(path)-1] {
-		if table[name] == nil {
-			table[name] = Table{}
-		}
-		inner, ok := asTable(table[name])
-		if !ok {
-			return &setting.Error{Key: key, Problem: name + " is not a table; set it as a whole"}
-		}
-		table[name], table = inner, inner
-	}
-	table[path[len(path)-1]] = parsed["value"]
-	d.set = append(d.set, key)
-	return nil
-}
-
 // Validator is a file's content. Validate may also fill in derived defaults.
 type Validator interface{ Validate() error }
 
 // Decode fills target, which holds the defaults, and validates it.
 func (d *Document) Decode(target Validator) error {
+	if len(d.root) == 0 {
+		return &setting.Error{File: d.Name, Problem: "is empty, or holds only comments; was it saved?"}
+	}
 	err := Bind(d.root, target)
 	if err == nil {
 		err = target.Validate()
@@ -135,7 +90,7 @@ func (d *Document) Decode(target Validator) error {
 		return &setting.Error{File: d.Name, Problem: err.Error()}
 	}
 	located := *problem
-	located.File, located.Line = d.Name, d.line(problem.Key)
+	located.File, located.Line = d.locate(problem.Key)
 	for _, key := range d.set {
 		if strings.HasPrefix(problem.Key+".", key+".") || located.Line == 0 && strings.HasPrefix(key, problem.Key+".") {
 			located.File, located.Line = d.Name+", as changed by "+key, 0
@@ -144,9 +99,23 @@ func (d *Document) Decode(target Validator) error {
 	return &located
 }
 
-// line returns the line of key, or of the nearest table around it, or 0. The
-// library tells a key's position only in an error, so this provokes one.
-func (d *Document) line(key string) (line int) {
+// locate finds the file and line that come nearest to a key, among the document and its bases.
+func (d *Document) locate(key string) (file string, line int) {
+	file, nearest := d.Name, 0
+	for doc := d; doc != nil; doc = doc.base {
+		if at, depth := doc.line(key); depth > nearest {
+			file, line, nearest = doc.Name, at, depth
+			if doc != d {
+				file = d.Name + ", in its base " + doc.Name
+			}
+		}
+	}
+	return file, line
+}
+
+// line returns the line of key, or of the nearest table around it, or 0, and how many of the
+// key's names it has found. The library tells a key's position only in an error, so this provokes one.
+func (d *Document) line(key string) (line, depth int) {
 	var table map[string]toml.Primitive
 	meta, err := toml.Decode(d.text, &table)
 	for name := range strings.SplitSeq(key, ".") {
@@ -158,9 +127,10 @@ func (d *Document) line(key string) (line int) {
 			line = max(line, parseErr.Position.Line)
 		}
 		table = nil
+		depth++
 		err = meta.PrimitiveDecode(value, &table)
 	}
-	return line
+	return line, depth
 }
 
 type refuser struct{}

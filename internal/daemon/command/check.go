@@ -13,7 +13,16 @@ import (
 )
 
 // ScenarioChecker validates a scenario, and returns it with all defaults.
-type ScenarioChecker func(path string, text []byte) (resolved []byte, err error)
+type ScenarioChecker func(path string, text []byte) (resolved []byte, warnings []string, err error)
+
+// checked is a valid file.
+type checked struct {
+	path     string
+	kind     config.Kind
+	daemon   config.File // if it is a daemon's
+	resolved []byte      // with all defaults; never for keys
+	warnings []string
+}
 
 // Check returns the command that validates files. A program without the lab passes nil.
 func Check(scenarios ScenarioChecker) *cobra.Command {
@@ -24,16 +33,17 @@ func Check(scenarios ScenarioChecker) *cobra.Command {
 	}
 	cmd := &cobra.Command{
 		Use: "check FILE...", Short: short, Args: cobra.MinimumNArgs(1),
-		RunE: func(cmd *cobra.Command, paths []string) (problems error) {
-			for _, path := range paths {
-				kind, text, err := check(path, scenarios)
-				switch {
-				case err != nil:
-					problems = errors.Join(problems, err)
-				case resolved:
-					fmt.Fprintf(cmd.OutOrStdout(), "%s", text)
-				default:
-					fmt.Fprintf(cmd.OutOrStdout(), "%s: a valid %s\n", path, kind)
+		Long: short + ".\n\nIt warns of settings that do nothing or contradict others. Daemons' files that\nare named together are taken to be one domain's.",
+		RunE: func(cmd *cobra.Command, paths []string) error {
+			files, problems := checkAll(paths, scenarios)
+			for _, f := range files {
+				for _, warning := range f.warnings {
+					fmt.Fprintf(cmd.ErrOrStderr(), "warning: %s: %s\n", f.path, warning)
+				}
+				if resolved {
+					fmt.Fprintf(cmd.OutOrStdout(), "%s", f.resolved)
+				} else {
+					fmt.Fprintf(cmd.OutOrStdout(), "%s: a valid %s\n", f.path, f.kind)
 				}
 			}
 			return problems
@@ -43,33 +53,52 @@ func Check(scenarios ScenarioChecker) *cobra.Command {
 	return cmd
 }
 
-// check tells a file's kind by its keys, and returns it with all defaults.
-func check(path string, scenarios ScenarioChecker) (kind string, resolved []byte, err error) {
+func checkAll(paths []string, scenarios ScenarioChecker) (files []checked, problems error) {
+	gateways := map[string]*config.Gateway{}
+	for _, path := range paths {
+		f, err := check(path, scenarios)
+		if err != nil {
+			problems = errors.Join(problems, err)
+			continue
+		}
+		if g, ok := f.daemon.(*config.Gateway); ok {
+			gateways[path] = g
+		}
+		files = append(files, f)
+	}
+	for i, f := range files {
+		if f.daemon != nil {
+			files[i].warnings = config.Warn(f.daemon, gateways)
+		}
+	}
+	return files, problems
+}
+
+func check(path string, scenarios ScenarioChecker) (f checked, err error) {
 	text, err := tomlfile.ReadLimited(path, tomlfile.MaxSize)
 	if err != nil {
-		return "", nil, err
+		return f, err
 	}
 	doc, err := tomlfile.Parse(path, text)
 	if err != nil {
-		return "", nil, err
+		return f, err
 	}
-	if doc.Has("duration", "hosts", "wires", "traffic", "base", "variant") {
-		if scenarios == nil {
-			return "", nil, &setting.Error{File: path, Problem: "is a scenario, and this program has no lab; use \"loadgate check\""}
+	f.path, f.kind = path, config.KindOf(doc)
+	switch {
+	case f.kind == config.ScenarioFile && scenarios == nil:
+		err = &setting.Error{File: path, Problem: "is a scenario, and this program has no lab; use \"loadgate check\""}
+	case f.kind == config.ScenarioFile:
+		f.resolved, f.warnings, err = scenarios(path, text)
+	case f.kind == config.KeyFile:
+		_, err = integrity.Parse(path, text)
+	default:
+		f.daemon = f.kind.Defaults()
+		err = doc.Decode(f.daemon)
+		if err == nil {
+			f.resolved, err = tomlfile.Encode(f.daemon)
 		}
-		resolved, err = scenarios(path, text)
-		return "scenario", resolved, err
 	}
-	if doc.Has("key") {
-		_, err := integrity.Parse(path, text)
-		return "file of keys", nil, err // and never printed
-	}
-	kind, settings := daemonFile(doc)
-	if err := doc.Decode(settings); err != nil {
-		return "", nil, err
-	}
-	resolved, err = tomlfile.Encode(settings)
-	return kind + " file", resolved, err
+	return f, err
 }
 
 func readDaemonFile(path string) (config.File, error) {
@@ -77,16 +106,10 @@ func readDaemonFile(path string) (config.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	_, settings := daemonFile(doc)
+	kind := config.KindOf(doc)
+	settings := kind.Defaults()
+	if settings == nil {
+		return nil, &setting.Error{File: path, Problem: "is a " + string(kind) + "; name a gateway's, a node's or a router's file"}
+	}
 	return settings, doc.Decode(settings)
-}
-
-func daemonFile(doc *tomlfile.Document) (kind string, defaults config.File) {
-	if doc.Has("edge", "core", "control") {
-		return "gateway", config.NewGateway()
-	}
-	if doc.Has("scheduler", "reservable", "policy", "budget", "trusted", "keys", "udp", "max_flows", "refresh") {
-		return "router", config.NewRouter()
-	}
-	return "node", &config.Node{}
 }

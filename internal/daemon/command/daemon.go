@@ -40,7 +40,7 @@ func daemonCommand[C config.File](name, short string, defaults func() C, run fun
 		if err != nil {
 			return settings, err
 		}
-		return settings, doc.Decode(settings)
+		return settings, config.Kind(name+" file").Explain(doc, doc.Decode(settings))
 	}
 	cmd := &cobra.Command{
 		Use: name + " -c FILE", Short: short, Args: cobra.NoArgs,

@@ -3,38 +3,38 @@ package config
 import (
 	"cmp"
 	"maps"
-	"time"
 
 	"github.com/loadgate/loadgate/aqm"
 	_ "github.com/loadgate/loadgate/dqm" // registers lbm
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	_ "github.com/loadgate/loadgate/pcn" // registers its meters
 	"github.com/loadgate/loadgate/units"
 )
 
 // Link is a rate limit with its queue.
 type Link struct {
-	Rate   units.Rate `toml:"rate"`
-	Buffer units.Size `toml:"buffer"`
+	Rate   units.Rate `toml:"rate,omitzero"`
+	Buffer Buffer     `toml:"buffer,omitempty"`
 	// AQM holds "scheme" and that scheme's settings.
 	AQM tomlfile.Table `toml:"aqm"`
 }
 
 // Validate checks the link, and writes out every default.
 func (l *Link) Validate() error {
-	l.Buffer = cmp.Or(l.Buffer, max(l.Rate.SizeIn(50*time.Millisecond), 6*units.KB))
+	l.Buffer = l.Buffer.resolved(l.Rate)
 	if err := cmp.Or(
 		setting.Require(l.Rate != 0, "rate", "is missing; add, for example, rate = \"10Mbit\""),
 		setting.Between("rate", l.Rate, 8*units.Kbit, 100*units.Gbit),
-		setting.Between("buffer", l.Buffer, 1500, units.GB),
+		setting.Between("buffer", l.Buffer.Size(), 1500, units.GB),
 	); err != nil {
 		return err
 	}
 	if l.AQM == nil {
 		l.AQM = tomlfile.Table{"scheme": "droptail"}
 	}
-	marker, err := l.NewMarker()
+	marker, err := l.newScheme()
 	if err != nil {
 		return err
 	}
@@ -59,10 +59,24 @@ func (l *Link) Scheme() string {
 }
 
 // Shape returns what a marker knows of the link.
-func (l *Link) Shape() aqm.Link { return aqm.Link{Rate: l.Rate, Buffer: l.Buffer} }
+func (l *Link) Shape() aqm.Link { return aqm.Link{Rate: l.Rate, Buffer: l.Buffer.Size()} }
 
 // NewMarker returns a fresh marker for the link, ready for its first packet.
 func (l *Link) NewMarker() (aqm.Marker, error) {
+	marker, err := l.newScheme()
+	if err == nil && l.Buffer.Packets > 0 {
+		marker = fifo.Limited{Marker: marker, Packets: l.Buffer.Packets}
+	}
+	return marker, err
+}
+
+// marker returns that of a valid link, to look at its settings.
+func (l *Link) marker() aqm.Marker {
+	marker, _ := l.newScheme()
+	return marker
+}
+
+func (l *Link) newScheme() (aqm.Marker, error) {
 	marker, err := aqm.New(l.Scheme(), l.Shape())
 	if err != nil {
 		return nil, setting.Within("aqm", err)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/proxy"
 	"github.com/loadgate/loadgate/lcg"
@@ -37,8 +38,11 @@ type Router struct {
 // RouterLink is an interface that a router speaks RSVP on. One with no rate is taken to be ample.
 type RouterLink struct {
 	Rate   units.Rate `toml:"rate,omitzero"`
-	Buffer units.Size `toml:"buffer,omitzero"`
+	Buffer Buffer     `toml:"buffer,omitempty"`
 }
+
+// Shape returns the link's rate and the size of its queues.
+func (l *RouterLink) Shape() aqm.Link { return aqm.Link{Rate: l.Rate, Buffer: l.Buffer.Size()} }
 
 // NewRouter returns the defaults.
 func NewRouter() *Router {
@@ -59,7 +63,8 @@ func (r *Router) Validate() error {
 	for _, name := range slices.Sorted(maps.Keys(r.Links)) {
 		if l := r.Links[name]; l.Rate != 0 {
 			shaped := Link{Rate: l.Rate, Buffer: l.Buffer}
-			err = cmp.Or(err, setting.Within("link."+name, shaped.Validate()))
+			err = cmp.Or(err, setting.Within("link."+name, shaped.Validate()),
+				setting.Require(l.Buffer.Packets == 0, "link."+name+".buffer", "counts packets, but a router's queues count bytes; give it in bytes or as a time"))
 			l.Buffer = shaped.Buffer
 		}
 		err = cmp.Or(err, checkInterface("link."+name, name))

@@ -195,6 +195,7 @@ const (
 	linkProgLoadgateMark   = "loadgate_mark"
 	linkProgReadCounters   = "read_counters"
 	linkVarBuffer          = "buffer"
+	linkVarBufferPackets   = "buffer_packets"
 	linkVarBurstTime       = "burst_time"
 	linkVarCapacity        = "capacity"
 	linkVarControlledClass = "controlled_class"
@@ -272,6 +273,7 @@ type linkMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type linkVariableSpecs struct {
 	Buffer          *ebpf.VariableSpec `ebpf:"buffer"`
+	BufferPackets   *ebpf.VariableSpec `ebpf:"buffer_packets"`
 	BurstTime       *ebpf.VariableSpec `ebpf:"burst_time"`
 	Capacity        *ebpf.VariableSpec `ebpf:"capacity"`
 	ControlledClass *ebpf.VariableSpec `ebpf:"controlled_class"`
@@ -327,6 +329,7 @@ func (m *linkMaps) Close() error {
 // It can be passed to loadLinkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type linkVariables struct {
 	Buffer          *ebpf.Variable `ebpf:"buffer"`
+	BufferPackets   *ebpf.Variable `ebpf:"buffer_packets"`
 	BurstTime       *ebpf.Variable `ebpf:"burst_time"`
 	Capacity        *ebpf.Variable `ebpf:"capacity"`
 	ControlledClass *ebpf.Variable `ebpf:"controlled_class"`

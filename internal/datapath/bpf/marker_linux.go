@@ -10,6 +10,7 @@ import (
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/units"
@@ -30,7 +31,9 @@ func (s *settings) setMarker(link datapath.Link) (start linkLink, err error) {
 	set(s, "buffer", uint32(link.Buffer))
 	s.setRing(1, 0)
 	scheme := linkMarkerDROPTAIL
-	switch m := link.Marker.(type) {
+	marker, packets := fifo.PacketLimit(link.Marker)
+	set(s, "buffer_packets", uint32(packets))
+	switch m := marker.(type) {
 	case *aqm.DropTail:
 	case *dqm.LBM:
 		scheme = linkMarkerLBM

@@ -127,6 +127,17 @@ func TestMarkersMatchTheirTwins(t *testing.T) {
 	}
 }
 
+func TestABufferInPackets(t *testing.T) {
+	q := testQueue(t, aqm.Link{Rate: units.Mbit, Buffer: 4500}, fifo.Limited{Marker: &aqm.DropTail{}, Packets: 3})
+	for waiting, want := range map[uint32]string{2: ecn.NotECT.String(), 3: "dropped"} {
+		e := at(boot)
+		e.QueuedPackets, e.QueuedBytes = waiting, 100*waiting
+		if got := ecnOf(run(t, q.Collection, "loadgate_mark", shape{flow: testFlow(0), size: 100}.bytes(), e)); got != want {
+			t.Errorf("behind %d packets: %s; want %s", waiting, got, want)
+		}
+	}
+}
+
 func TestTheLinksOwnPacketsGoUnjudged(t *testing.T) {
 	q := testQueue(t, aqm.Link{Rate: units.Mbit, Buffer: 1500}, &aqm.DropTail{})
 	e := at(boot)

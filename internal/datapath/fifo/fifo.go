@@ -23,6 +23,8 @@ type Queue struct {
 	link   aqm.Link
 	marker aqm.Marker
 	rng    *rand.Rand
+	// packets is the most that may wait, or 0 if the buffer counts only bytes.
+	packets int
 	// lbm is the marker if that is load-based. Only such a link fills in gauges.
 	lbm   *dqm.LBM
 	meter gauge.Meter
@@ -53,8 +55,9 @@ func New(link aqm.Link, marker aqm.Marker, rng *rand.Rand) *Queue {
 
 // Relink changes the link and its marker. The packets that wait keep their times.
 func (q *Queue) Relink(link aqm.Link, marker aqm.Marker) {
-	q.link, q.marker = link, marker
-	q.lbm, _ = marker.(*dqm.LBM)
+	q.link = link
+	q.marker, q.packets = PacketLimit(marker)
+	q.lbm, _ = q.marker.(*dqm.LBM)
 }
 
 // Fill writes the link's room into a gauge that is about to be offered, and reports whether it has.
@@ -95,7 +98,7 @@ func (q *Queue) Offer(now time.Duration, size units.Size, c ecn.Codepoint, contr
 	case q.crowdsOut(now, p):
 		q.drops.add("forced")
 		return 0, c, false
-	case wait > 0 && q.bytes+p.Size > q.link.Buffer:
+	case wait > 0 && q.bytes+p.Size > q.link.Buffer, q.packets > 0 && len(q.waiting)-q.head >= q.packets:
 		q.drops.add(Overflow)
 		return 0, c, false
 	case verdict.Action == aqm.Mark:

@@ -65,9 +65,11 @@ type realHost struct {
 	late   traffic.Histogram
 	unsent uint64
 	// running ends with the traffic, and failure is the first of a TCP connection.
-	running context.Context
-	stop    func()
-	failure error
+	running  context.Context
+	stop     func()
+	failure  error
+	warmup   time.Duration
+	segments *segmentCounter // if it receives TCP
 }
 
 func runHost(in *gob.Decoder, out *gob.Encoder) error {
@@ -79,7 +81,7 @@ func runHost(in *gob.Decoder, out *gob.Encoder) error {
 	if err != nil {
 		return err
 	}
-	h := &realHost{}
+	h := &realHost{warmup: s.Warmup}
 	h.running, h.stop = context.WithCancel(context.Background())
 	h.Conn, err = transport.Open(transport.Options{})
 	if err != nil {
@@ -95,6 +97,13 @@ func runHost(in *gob.Decoder, out *gob.Encoder) error {
 			}
 			receivers = append(receivers, receive)
 		}
+	}
+	if slices.ContainsFunc(s.Classes, func(class *scenario.Traffic) bool { return class.To == job.Name && class.IsTCP() }) {
+		h.segments, err = newSegmentCounter(s.Classes)
+		if err != nil {
+			return err
+		}
+		receivers = append(receivers, h.countReceived)
 	}
 
 	var first hostOrder
@@ -129,7 +138,7 @@ func (h *realHost) obey(order hostOrder, in *gob.Decoder, out *gob.Encoder) (err
 			}
 			report := hostReport{Gauges: slices.Clone(h.host.Gauges)}
 			if order.Final {
-				report.Tallies, report.Late, report.Unsent = h.host.Finish(), h.late, h.unsent+h.Counters().Unsent
+				report.Tallies, report.Late, report.Unsent = h.host.Finish(), h.late, h.unsent+h.Counters().Unsent+h.segments.missed()
 			}
 			err = errors.Join(h.host.Err(), h.failure)
 			if err == nil {

@@ -47,6 +47,7 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 	rig.SendLate, rig.DelayLate = result.SpreadOf(sendLate), result.SpreadOf(delayLate)
 	rig.Stall = max(rig.SendLate.Max, rig.DelayLate.Max, result.SpreadOf(cpuLate).Max)
 
+	others := len(res.Summary.Warnings)
 	warn := func(format string, args ...any) {
 		res.Summary.Warnings = append(res.Summary.Warnings, fmt.Sprintf(format, args...))
 	}
@@ -57,7 +58,7 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 	if rig.DelayLate.P99 > mostLateMs {
 		warn(behind+"links held 1%% of the packets %.0f ms or more beyond their delay", rig.DelayLate.P99)
 	}
-	if rig.Stall > mostStallMs && res.Summary.Warnings == nil {
+	if rig.Stall > mostStallMs && len(res.Summary.Warnings) == others {
 		warn("the machine stalled for %.0f ms at least once; the burst after that can overflow a queue", rig.Stall)
 	}
 	var sent uint64

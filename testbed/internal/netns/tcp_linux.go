@@ -36,8 +36,7 @@ func tuneTCP(s *scenario.Scenario, node *scenario.Node) error {
 	)
 }
 
-// chunk is the size of a write. The kernel holds no more than this unsent, so
-// that writes return, and the counters are read, in step with the network.
+// chunk is the size of a write. The kernel holds no more than this unsent.
 const chunk = 16 << 10
 
 var zeros [chunk]byte
@@ -75,14 +74,13 @@ func (h *realHost) transfer(ctx context.Context, class *scenario.Traffic, flow r
 		_ = conn.SetLinger(0) // what is unsent must not follow after the flow's end
 		_ = conn.SetDeadline(time.Now())
 	})()
-	var counted unix.TCPInfo
+	defer h.countSent(class, conn)()
 	for left := size; err == nil && (size == 0 || left > 0); left -= chunk {
 		n := units.Size(chunk)
 		if size > 0 {
 			n = min(n, left)
 		}
 		_, err = conn.Write(zeros[:n])
-		h.countSegments(class, conn, &counted)
 	}
 	if err == nil {
 		err = conn.CloseWrite()
@@ -90,7 +88,6 @@ func (h *realHost) transfer(ctx context.Context, class *scenario.Traffic, flow r
 	if err == nil {
 		_, err = io.Copy(io.Discard, conn) // the receiver closes when it has everything
 	}
-	h.countSegments(class, conn, &counted)
 	return err
 }
 
@@ -102,26 +99,10 @@ func setTCPOptions(fd int, class *scenario.Traffic) error {
 	return errors.Join(
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1),
 		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_TOS, int(dscp)<<2),
+		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_TTL, warmupTTL),
 		unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_MAXSEG, int(class.Segment())),
 		unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, chunk),
 	)
-}
-
-func (h *realHost) countSegments(class *scenario.Traffic, conn *net.TCPConn, counted *unix.TCPInfo) {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return
-	}
-	_ = raw.Control(func(fd uintptr) { // the connection is open
-		info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
-		if err != nil {
-			return
-		}
-		sent := info.Data_segs_out - counted.Data_segs_out
-		again := min(info.Total_retrans-counted.Total_retrans, sent) // the total also counts SYNs
-		*counted = *info
-		h.driver.Do(func(now time.Duration) { h.host.CountSegments(class, now, uint64(sent-again), uint64(again)) })
-	})
 }
 
 func (h *realHost) accept(class *scenario.Traffic, listener *net.TCPListener) error {

@@ -33,9 +33,9 @@ func (c *comparison) figure(factor float64, path ...string) coordinate {
 	return func(i int) result.Estimate {
 		e, ok := c.figures[i][result.Column(path...)]
 		if !ok {
-			return result.Estimate{Mean: math.NaN()}
+			return result.Estimate{Mean: math.NaN(), CI95: math.NaN()}
 		}
-		return result.Estimate{Mean: result.Round(e.Mean * factor), CI95: result.Round(e.CI95 * factor)}
+		return result.Estimate{Mean: result.Round(e.Mean * factor), CI95: result.Round(e.CI95 * factor), Runs: e.Runs}
 	}
 }
 
@@ -63,6 +63,7 @@ func (c *comparison) curves(x, y coordinate) (lines []Line) {
 		l := &lines[slices.IndexFunc(lines, func(l Line) bool { return l.Label == label })]
 		l.X, l.XErr = append(l.X, x(i).Mean), append(l.XErr, x(i).CI95)
 		l.Y, l.YErr = append(l.Y, y(i).Mean), append(l.YErr, y(i).CI95)
+		l.Runs = append(l.Runs, float64(y(i).Runs))
 	}
 	return lines
 }

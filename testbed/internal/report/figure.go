@@ -34,6 +34,7 @@ type Line struct {
 	Label      string
 	X, Y       []float64
 	XErr, YErr []float64 // half-widths; nil or NaN for none
+	Runs       []float64 // how many each Y rests on; nil if that is not known
 	// Guide makes it a thin grey line to judge the others by.
 	Guide bool
 }
@@ -173,13 +174,13 @@ func at(values []float64, i int) float64 {
 func (f Figure) CSV() []byte {
 	records := [][]string{{"series", f.XLabel, f.YLabel}}
 	if f.Marks {
-		records[0] = append(records[0], "x ci95", "y ci95")
+		records[0] = append(records[0], "x ci95", "y ci95", "runs")
 	}
 	for _, l := range f.Lines {
 		for i := range min(len(l.X), len(l.Y)) {
 			record := []string{l.Label, result.Cell(l.X[i]), result.Cell(l.Y[i])}
 			if f.Marks {
-				record = append(record, result.Cell(at(l.XErr, i)), result.Cell(at(l.YErr, i)))
+				record = append(record, result.Cell(at(l.XErr, i)), result.Cell(at(l.YErr, i)), result.Cell(at(l.Runs, i)))
 			}
 			records = append(records, record)
 		}

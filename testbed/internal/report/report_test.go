@@ -22,7 +22,7 @@ func point(threshold string, losses ...float64) result.Point {
 	for _, loss := range losses {
 		p.Runs = append(p.Runs, &result.Result{Summary: result.Summary{
 			Engine: "sim", To: 10,
-			Traffic: map[string]result.Traffic{"voice": {Offered: 10, Admitted: 8, Blocking: 0.2, Loss: loss}},
+			Traffic: map[string]result.Traffic{"voice": {Offered: 10, Admitted: 8, Blocking: 0.2, Sent: 100, Loss: loss}},
 			Links:   map[string]result.Link{"narrow": {Utilisation: 0.75}},
 		}})
 	}

@@ -82,7 +82,7 @@ func Tables(points []result.Point) []*table.Table {
 		for _, name := range names {
 			for i := range points {
 				row := []string{name, labels[i]}[:t.Labels]
-				if cells, present := cellsOf(columns, figures[i], section, name); present {
+				if cells, present := cellsOf(columns, figures[i], len(points[i].Runs), section, name); present {
 					t.Add(append(row, cells...)...)
 				}
 			}
@@ -112,12 +112,15 @@ func allZero(figures []map[string]result.Estimate, name string) bool {
 }
 
 // cellsOf reports whether the point has the first of the columns.
-func cellsOf(columns []column, figures map[string]result.Estimate, section, name string) (cells []string, present bool) {
+func cellsOf(columns []column, figures map[string]result.Estimate, runs int, section, name string) (cells []string, present bool) {
 	for _, c := range columns {
-		if e, ok := figures[result.Column(section, name, c.path)]; ok {
-			cells = append(cells, c.cell(e))
-		} else {
+		switch e, ok := figures[result.Column(section, name, c.path)]; {
+		case !ok:
 			cells = append(cells, "-")
+		case e.Runs < runs:
+			cells = append(cells, fmt.Sprintf("%s (n=%d)", c.cell(e), e.Runs))
+		default:
+			cells = append(cells, c.cell(e))
 		}
 	}
 	return cells, cells[0] != "-"
@@ -140,36 +143,44 @@ func namesIn[T any](points []result.Point, section func(result.Summary) map[stri
 }
 
 // Warnings returns all that a reader must know before trusting the figures.
+// A warning that every point has is given once.
 func Warnings(points []result.Point) (all []string) {
-	for i, label := range Labels(points) {
-		if label != "" {
-			label += ": "
-		}
-		for _, r := range points[i].Runs {
+	own := make([][]string, len(points))
+	for i, p := range points {
+		for _, r := range p.Runs {
 			if s := r.Summary; s.Partial {
-				all = append(all, fmt.Sprintf("%sthe run was stopped early; its figures cover %g s to %g s", label, s.From, s.To))
+				own[i] = append(own[i], fmt.Sprintf("the run was stopped early; its figures cover %g s to %g s", s.From, s.To))
 			}
 		}
-		for _, warning := range points[i].Warnings() {
-			all = append(all, label+warning)
+		own[i] = append(own[i], p.Warnings()...)
+	}
+	for i, label := range Labels(points) {
+		for _, warning := range own[i] {
+			switch {
+			case slices.ContainsFunc(own, func(others []string) bool { return !slices.Contains(others, warning) }):
+				all = append(all, label+": "+warning)
+			case i == 0:
+				all = append(all, warning)
+			}
 		}
 	}
 	return all
 }
 
-// Print writes the tables and the warnings.
+// Print writes the warnings and the tables.
 func Print(w io.Writer, points []result.Point) {
+	warnings := Warnings(points)
+	for _, warning := range warnings {
+		fmt.Fprintln(w, "warning:", warning)
+	}
 	for i, t := range Tables(points) {
-		if i > 0 {
+		if i > 0 || len(warnings) > 0 {
 			fmt.Fprintln(w)
 		}
 		t.Write(w)
 	}
 	if note := intervalNote(points); note != "" {
 		fmt.Fprintf(w, "\n%s\n", note)
-	}
-	for _, warning := range Warnings(points) {
-		fmt.Fprintln(w, "warning:", warning)
 	}
 }
 
@@ -185,5 +196,13 @@ func intervalNote(points []result.Point) string {
 	case fewest < most:
 		runs = fmt.Sprintf("%d to %d", fewest, most)
 	}
-	return "Means of " + runs + " runs with different seeds; ± gives the 95% confidence interval."
+	note := "Means of " + runs + " runs with different seeds; ± gives the 95% confidence interval."
+	if slices.ContainsFunc(points, hasThinMeans) {
+		note += " Where only some runs have data, n says how many."
+	}
+	return note
+}
+
+func hasThinMeans(p result.Point) bool {
+	return len(p.Summary().RestsOn) > 0
 }

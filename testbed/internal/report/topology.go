@@ -85,6 +85,9 @@ func topologySVG(l result.Layout) []byte {
 		x2, y2 := places[cable.To].centre()
 		if cable.Link == "" {
 			fmt.Fprintf(&b, `<path d="M%g %gL%g %g" stroke="#888" stroke-width="1.5"/>`+"\n", x1, y1, x2, y2)
+			if cable.DelayMs > 0 {
+				text((x1+x2)/2, (y1+y2)/2-8, `font-size="11"`, fmt.Sprintf("%g ms", cable.DelayMs))
+			}
 			continue
 		}
 		// A link's two directions have their arrows apart, and their words on either side.

@@ -54,7 +54,7 @@ func layoutOf(s *scenario.Scenario) Layout {
 	}
 	for _, port := range s.Network.Cables {
 		if port.Link == nil && port.Peer.Link == nil {
-			l.Cables = append(l.Cables, Cable{From: port.Node.Name, To: port.Peer.Node.Name})
+			l.Cables = append(l.Cables, Cable{From: port.Node.Name, To: port.Peer.Node.Name, DelayMs: milliseconds(port.Delay)})
 		}
 	}
 	for _, port := range s.Network.Links {

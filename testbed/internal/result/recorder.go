@@ -1,6 +1,7 @@
 package result
 
 import (
+	"fmt"
 	"math"
 	"strconv"
 	"time"
@@ -8,6 +9,7 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/proxy"
 	"github.com/loadgate/loadgate/lcg"
+	"github.com/loadgate/loadgate/probe"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
 	"github.com/loadgate/loadgate/units"
@@ -100,10 +102,12 @@ func (r *Recorder) Add(now Sample) Progress {
 		r.put(l.Utilisation, "link", name, "utilisation")
 		r.put(l.ReservedLoad, "link", name, "reserved_load")
 		r.put(Round(l.Utilisation-l.ReservedLoad), "link", name, "background_load")
-		r.put(l.Marked, "link", name, "marked")
-		r.put(l.Dropped, "link", name, "dropped")
-		r.put(l.Queue.Mean, "link", name, "queue_mean_ms")
-		r.put(l.Queue.Max, "link", name, "queue_max_ms")
+		arrived := now.Links[i].Arrived - r.last.Links[i].Arrived
+		queued := arrived - fifo.Sum(l.Drops)
+		r.put(ifAny(now.Links[i].QueuedReserved-r.last.Links[i].QueuedReserved, l.Marked), "link", name, "marked")
+		r.put(ifAny(arrived, l.Dropped), "link", name, "dropped")
+		r.put(ifAny(queued, l.Queue.Mean), "link", name, "queue_mean_ms")
+		r.put(ifAny(queued, l.Queue.Max), "link", name, "queue_max_ms")
 	}
 	for _, c := range r.crossings {
 		put := func(values map[scenario.Crossing]float64, name string) {
@@ -123,6 +127,14 @@ func (r *Recorder) Add(now Sample) Progress {
 	}
 	r.last = now
 	return progress
+}
+
+// ifAny returns a figure about some packets, or NaN if there were none.
+func ifAny(packets uint64, figure float64) float64 {
+	if packets == 0 {
+		return math.NaN()
+	}
+	return figure
 }
 
 func (r *Recorder) put(value float64, name ...string) {
@@ -152,13 +164,30 @@ func (r *Recorder) Finish(tallies []traffic.Tallies) *Result {
 			tally.Unanswered, tally.Terminated = to.Unanswered-from.Unanswered, to.Terminated-from.Terminated
 		}
 		result.Summary.Traffic[class.Name], delays[i] = trafficOf(tally, r.last.At-r.base.At), tally.Delay
+		result.Summary.NoData = append(result.Summary.NoData, unmeasured(class, tally)...)
+		if early := tallies[i].Warmup; early.Blocked > 0 && tally.Admitted+tally.Blocked == 0 {
+			result.Summary.Warnings = append(result.Summary.Warnings, fmt.Sprintf(
+				"traffic.%s: %d of its %d requests were refused in the warm-up, which the figures leave out", class.Name, early.Blocked, early.Admitted+early.Blocked))
+		}
 	}
 	for i, port := range s.Network.Links {
 		result.Summary.Links[port.Link.Name] = linkBetween(r.capacities[i], r.base.Links[i], r.last.Links[i], r.peaks[i])
 	}
+	result.Summary.NoData = result.Summary.lacking()
 	result.Delays = delaySheet(s.Classes, delays)
 	result.Run = Run{Format: scenario.Format, Seed: s.Seed, Layout: layoutOf(s)}
 	return result
+}
+
+// unmeasured lists the figures with no data that a summary's own counts do not give away.
+func unmeasured(class *scenario.Traffic, t traffic.Tally) (paths []string) {
+	fec := class.Probe != nil && class.Probe.Method == probe.FEC
+	for name, lacks := range map[string]bool{"setup_ms": class.Admit == scenario.ByProxy, "redundancy": fec && t.Sent == 0, "missed_target": fec && t.Judged == 0} {
+		if lacks {
+			paths = append(paths, Column("traffic", class.Name, name))
+		}
+	}
+	return paths
 }
 
 func trafficOf(t traffic.Tally, period time.Duration) Traffic {
@@ -167,8 +196,8 @@ func trafficOf(t traffic.Tally, period time.Duration) Traffic {
 		Offered: offered, Admitted: t.Admitted, Blocked: t.Blocked, Unanswered: t.Unanswered, Terminated: t.Terminated,
 		Blocking: share(t.Blocked, offered), Sent: t.Sent, Received: t.Received, ReceivedECN: t.ReceivedECN,
 		Loss: share(t.Sent-min(t.Received, t.Sent), t.Sent), GoodputBps: int64(units.RateOf(t.ReceivedBytes, period)),
-		Delay: spreadIfAny(t.Delay), Setup: SpreadOf(t.Setup), Transfers: t.Transfer.Count, Transfer: spreadIfAny(t.Transfer),
-		ProbeBps: int64(units.RateOf(t.ProbeBytes, period)), Redundancy: share(t.Parity, t.Sent), Recovered: t.Recovered, MissedTarget: share(t.MissedTarget, t.Judged),
+		Delay: spreadIfAny(t.Delay), Setup: SpreadOf(t.Setup), Transfers: t.Transfer.Count, Transfer: spreadIfAny(t.Transfer), Resent: t.Resent,
+		ProbeBps: int64(units.RateOf(t.ProbeBytes, period)), Redundancy: share(t.Parity, t.Sent), Recovered: t.Recovered, MissedTarget: share(t.MissedTarget, t.Judged), Judged: t.Judged,
 	}
 }
 

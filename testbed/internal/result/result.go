@@ -25,6 +25,9 @@ type Summary struct {
 	To      float64            `json:"to_s"`
 	Traffic map[string]Traffic `json:"traffic"`
 	Links   map[string]Link    `json:"links"`
+	// NoData lists the figures that stand at 0 only because nothing was there to
+	// measure, such as "traffic.voice.blocking" without a request.
+	NoData []string `json:"no_data,omitempty"`
 	// Warnings say why the figures may not be the scenario's own.
 	Warnings []string `json:"warnings,omitempty"`
 }
@@ -51,13 +54,16 @@ type Traffic struct {
 	// Transfers counts the TCP transfers that were completed, and Transfer times them.
 	Transfers uint64  `json:"transfers,omitempty"`
 	Transfer  *Spread `json:"transfer_ms,omitempty"`
+	// Resent is the part of Sent that TCP had sent before.
+	Resent uint64 `json:"resent,omitempty"`
 	// ProbeBps is the rate of the probes. Redundancy is the parity as a share of the data.
 	ProbeBps   int64   `json:"probe_bps,omitempty"`
 	Redundancy float64 `json:"redundancy,omitempty"`
 	// Recovered packets were lost and made good, and do not count as Loss.
 	Recovered uint64 `json:"recovered,omitempty"`
-	// MissedTarget is the share of the flows that lost more than their target.
+	// MissedTarget is the share of the Judged flows that lost more than their target.
 	MissedTarget float64 `json:"missed_target,omitempty"`
+	Judged       uint64  `json:"judged,omitempty"`
 }
 
 // Spread describes times, in milliseconds.

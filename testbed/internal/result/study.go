@@ -1,7 +1,6 @@
 package result
 
 import (
-	"encoding/json"
 	"maps"
 	"math"
 	"slices"
@@ -31,9 +30,11 @@ type Estimate struct {
 	// CI95 is half the width of the 95% confidence interval (Student's t). It is
 	// NaN for a single run.
 	CI95 float64
+	// Runs is how many had data for it.
+	Runs int
 }
 
-// Estimate sums up a figure of the summaries.
+// Estimate sums up a figure of the summaries. A NaN, as from Summary.Figure, is left out.
 func (p Point) Estimate(figure func(Summary) float64) Estimate {
 	values := make([]float64, len(p.Runs))
 	for i, r := range p.Runs {
@@ -42,49 +43,16 @@ func (p Point) Estimate(figure func(Summary) float64) Estimate {
 	return EstimateOf(values)
 }
 
-// EstimateOf sums up independent measurements.
+// EstimateOf sums up independent measurements, less those that are NaN.
 func EstimateOf(values []float64) Estimate {
-	n := float64(len(values))
+	values = slices.DeleteFunc(slices.Clone(values), math.IsNaN)
 	mean, deviation := stat.MeanStdDev(values, nil)
-	if n < 2 {
-		return Estimate{Round(mean), math.NaN()}
+	e := Estimate{Mean: Round(mean), CI95: math.NaN(), Runs: len(values)}
+	if n := float64(e.Runs); n > 1 {
+		t := distuv.StudentsT{Sigma: 1, Nu: n - 1}.Quantile(0.975)
+		e.CI95 = Round(t * deviation / math.Sqrt(n))
 	}
-	t := distuv.StudentsT{Sigma: 1, Nu: n - 1}.Quantile(0.975)
-	return Estimate{Round(mean), Round(t * deviation / math.Sqrt(n))}
-}
-
-// Figures returns every figure of the summaries by its dotted JSON path, such
-// as "links.bottleneck.utilisation". A count that a run lacks is 0; a time
-// that it lacks is left out.
-func (p Point) Figures() map[string]Estimate {
-	values := map[string][]float64{}
-	for _, r := range p.Runs {
-		var tree map[string]any
-		data, _ := json.Marshal(map[string]any{"traffic": r.Summary.Traffic, "links": r.Summary.Links})
-		_ = json.Unmarshal(data, &tree) // plain numbers, just encoded
-		flatten(nil, tree, func(path string, value float64) {
-			values[path] = append(values[path], value)
-		})
-	}
-	figures := map[string]Estimate{}
-	for path, v := range values {
-		if !strings.Contains(path, "_ms.") {
-			v = append(v, make([]float64, len(p.Runs)-len(v))...)
-		}
-		figures[path] = EstimateOf(v)
-	}
-	return figures
-}
-
-func flatten(path []string, node any, visit func(string, float64)) {
-	switch node := node.(type) {
-	case float64:
-		visit(Column(path...), node)
-	case map[string]any:
-		for name, child := range node {
-			flatten(append(path, name), child, visit)
-		}
-	}
+	return e
 }
 
 // Tree is figures nested as in a Summary's JSON.
@@ -121,20 +89,31 @@ type PointSummary struct {
 	Runs     int               `json:"runs"`
 	Mean     Tree              `json:"mean"`
 	CI95     Tree              `json:"ci95,omitempty"`
-	Warnings []string          `json:"warnings,omitempty"`
+	// RestsOn has the number of runs behind each mean that has fewer than all.
+	RestsOn  Tree     `json:"rests_on,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // Summary sums up the point.
 func (p Point) Summary() PointSummary {
 	s := PointSummary{
 		Source: p.Source, Engine: p.Runs[0].Summary.Engine, Datapath: p.Runs[0].Summary.Datapath,
-		Set: map[string]string{}, Runs: len(p.Runs), Mean: Tree{}, CI95: Tree{}, Warnings: p.Warnings(),
+		Set: map[string]string{}, Runs: len(p.Runs), Mean: Tree{}, CI95: Tree{}, RestsOn: Tree{}, Warnings: p.Warnings(),
 	}
 	for _, setting := range p.Settings {
 		s.Set[setting.Key] = setting.Value
 	}
-	for path, e := range p.Figures() {
+	figures := p.Figures()
+	for _, path := range p.releasedZeros() {
+		if _, ok := figures[path]; !ok {
+			figures[path] = EstimateOf(make([]float64, s.Runs))
+		}
+	}
+	for path, e := range figures {
 		s.Mean.put(path, e.Mean)
+		if e.Runs < s.Runs {
+			s.RestsOn.put(path, float64(e.Runs))
+		}
 		if !math.IsNaN(e.CI95) {
 			s.CI95.put(path, e.CI95)
 		}
@@ -142,10 +121,14 @@ func (p Point) Summary() PointSummary {
 	return s
 }
 
-// Warnings returns those of all the runs.
+// Warnings returns those of all the runs, each once.
 func (p Point) Warnings() (all []string) {
 	for _, r := range p.Runs {
-		all = append(all, r.Summary.Warnings...)
+		for _, warning := range r.Summary.Warnings {
+			if !slices.Contains(all, warning) {
+				all = append(all, warning)
+			}
+		}
 	}
 	return all
 }
@@ -164,7 +147,7 @@ func StudyCSV(points []Point) []byte {
 			for _, s := range p.Settings {
 				record = append(record, s.Value)
 			}
-			records = append(records, append(record, path, Cell(float64(len(p.Runs))), Cell(figures[path].Mean), Cell(figures[path].CI95)))
+			records = append(records, append(record, path, Cell(float64(figures[path].Runs)), Cell(figures[path].Mean), Cell(figures[path].CI95)))
 		}
 	}
 	return EncodeCSV(records)

@@ -27,7 +27,7 @@ func (s *Scenario) DaemonFile(node *Node, datapath config.Datapath, budget lcg.B
 	for _, port := range node.Ports {
 		router.Links[port.Name] = new(config.RouterLink)
 		if port.Link != nil {
-			gateway.Links[port.Name], *router.Links[port.Name] = s.LinkAt(port, now), config.RouterLink(port.Link.Shape())
+			gateway.Links[port.Name], *router.Links[port.Name] = s.LinkAt(port, now), config.RouterLink{Rate: port.Link.Rate, Buffer: config.Buffer{Bytes: port.Link.Buffer.Size()}}
 		}
 		if port.Peer.Node.Role != Host {
 			router.Trusted = append(router.Trusted, port.Name)

@@ -56,9 +56,12 @@ func (e *Event) validate(s *Scenario) error {
 	); err != nil {
 		return err
 	}
-	e.Port = s.Network.Links[slices.IndexFunc(s.Network.Links, func(p *Port) bool { return p.Link.Name == e.Link })]
+	e.Port = s.Links[e.Link].port
 	if e.Rate == 0 {
 		return nil
+	}
+	if e.Port.Link == nil {
+		return setting.Errorf("rate", "cannot change, since link %s has none; give it one", e.Link)
 	}
 	e.Changed = &config.Link{Rate: e.Rate, Buffer: e.Port.Link.Buffer, AQM: e.Port.Link.AQM}
 	if err := e.Changed.Validate(); err != nil {
@@ -85,11 +88,15 @@ func (s *Scenario) LinkAt(port *Port, now time.Duration) *config.Link {
 
 // RoutesAt returns the routes as they are from a time on.
 func (s *Scenario) RoutesAt(now time.Duration) Routes {
+	return s.Network.routes(s.downAt(now), s.Multipath)
+}
+
+func (s *Scenario) downAt(now time.Duration) map[*Port]bool {
 	down := map[*Port]bool{}
 	for _, e := range s.Timeline {
 		if e.At <= now && e.State != "" {
 			down[e.Port], down[e.Port.Peer] = e.State == Down, e.State == Down
 		}
 	}
-	return s.Network.routes(down, s.Multipath)
+	return down
 }

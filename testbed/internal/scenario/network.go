@@ -118,20 +118,23 @@ func (n *Network) addWires(wires [][]string) error {
 }
 
 func (n *Network) addLinks(links map[string]*Link) error {
+	described := map[*Port]*Link{}
 	for _, name := range slices.Sorted(maps.Keys(links)) {
 		l := links[name]
 		port, err := n.connect(l.From, l.To)
 		if err != nil {
 			return setting.Within("link."+name, err)
 		}
-		if port.Link != nil {
-			return setting.Errorf("link."+name, "goes from %s to %s, as %s does; remove one", l.From, l.To, port.Link.Name)
+		if other := described[port]; other != nil {
+			return setting.Errorf("link."+name, "goes from %s to %s, as %s does; remove one", l.From, l.To, other.Name)
 		}
-		port.Link, port.Delay, port.Loss = l, l.Delay, l.Loss
-		if port.Peer.Link == nil {
+		described[port], l.port, port.Delay, port.Loss = l, port, l.Delay, l.Loss
+		if described[port.Peer] == nil {
 			port.Peer.Delay, port.Peer.Loss = l.Delay, l.Loss
 		}
-		n.Links = append(n.Links, port)
+		if l.Rate != 0 {
+			port.Link, n.Links = l, append(n.Links, port)
+		}
 	}
 	return nil
 }

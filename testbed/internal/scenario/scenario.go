@@ -15,6 +15,7 @@ import (
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
 	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/lcg"
+	_ "github.com/loadgate/loadgate/testbed/internal/ns2" // registers its schemes
 )
 
 // Format is the version of scenario files and result folders.
@@ -56,10 +57,13 @@ type Scenario struct {
 	Timeline []*Event `toml:"-"`
 
 	dir string // that the paths of traces start from
+	// remarks are the warnings that only the file as written shows the cause of.
+	remarks config.Warnings
 }
 
 // Link is a cable with a rate limit and a queue in the direction From to To.
 // Delay and Loss apply each way, unless another Link describes the way back.
+// Without a Rate it is a wire with only those two.
 type Link struct {
 	From  string        `toml:"from"`
 	To    string        `toml:"to"`
@@ -68,11 +72,12 @@ type Link struct {
 	config.Link
 
 	Name string `toml:"-"`
+	port *Port  // where it begins
 }
 
-// Decode reads a scenario from a document.
-func Decode(doc *tomlfile.Document) (*Scenario, error) {
-	s := &Scenario{Format: Format, Seed: 1, Control: lcg.DefaultConfig(), dir: filepath.Dir(doc.Name)}
+// Decode reads a scenario from a document. The remarks come first among its warnings.
+func Decode(doc *tomlfile.Document, remarks ...string) (*Scenario, error) {
+	s := &Scenario{Format: Format, Seed: 1, Control: lcg.DefaultConfig(), dir: filepath.Dir(doc.Name), remarks: remarks}
 	return s, doc.Decode(s)
 }
 
@@ -100,6 +105,9 @@ func (s *Scenario) Validate() (err error) {
 		setting.Within("control", s.Control.Validate()),
 		setting.Require(len(s.Traffic) > 0, "traffic", "is missing; add a table such as [traffic.voice] with from, to and rate"),
 		setting.Require(len(s.Traffic) <= MaxTraffic, "traffic", "has %d tables; the limit is %d", len(s.Traffic), MaxTraffic),
+		findSlip("link", "from and to", s.Links, func(l *Link) bool { return l.From+l.To != "" }),
+		findSlip("traffic", "from and to", s.Traffic, func(t *Traffic) bool { return t.From+t.To != "" }),
+		findSlip("event", "at and link", s.Events, func(e *Event) bool { return e.At != 0 || e.Link != "" }),
 	); err != nil {
 		return err
 	}
@@ -131,14 +139,29 @@ func defaultSampleEvery(duration time.Duration) time.Duration {
 	return max(time.Second, (duration / 2000).Round(time.Second))
 }
 
+// findSlip finds a table that was meant to change another, and has a mistyped name.
+func findSlip[T any](kind, needs string, tables map[string]T, standsAlone func(T) bool) error {
+	names := slices.Sorted(maps.Keys(tables))
+	known := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !standsAlone(tables[name]) })
+	for _, name := range names {
+		if len(known) > 0 && !slices.Contains(known, name) {
+			return setting.Errorf(kind+"."+name, "there is no such %s; %s. A new one needs %s", kind, setting.Suggest(name, known), needs)
+		}
+	}
+	return nil
+}
+
 func (l *Link) validate(name string) error {
 	l.Name = name
-	return cmp.Or(
+	err := cmp.Or(
 		checkName("", name), checkName("from", l.From), checkName("to", l.To),
 		setting.Between("delay", l.Delay, 0, 10*time.Second),
 		setting.Between("loss", l.Loss, 0, 1),
-		l.Validate(),
 	)
+	if isWire := l.Rate == 0 && l.AQM == nil && l.Buffer == (config.Buffer{}); isWire && (l.Delay > 0 || l.Loss > 0) {
+		return err
+	}
+	return cmp.Or(err, l.Validate())
 }
 
 // Names become file names and CSV headers, so they hold nothing that a shell or
@@ -187,7 +210,7 @@ func (s *Scenario) Drain() (longest time.Duration) {
 		for _, port := range ports {
 			total += port.Delay
 			if port.Link != nil {
-				total += min(port.Link.Rate, s.LinkAt(port, s.Duration).Rate).TimeFor(port.Link.Buffer + 3000)
+				total += min(port.Link.Rate, s.LinkAt(port, s.Duration).Rate).TimeFor(port.Link.Buffer.Size() + 3000)
 			}
 		}
 		return total

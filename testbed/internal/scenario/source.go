@@ -30,6 +30,16 @@ const (
 // Reno is the congestion control that both engines have.
 const Reno = "reno"
 
+// Stack is a set of TCP's constants.
+type Stack string
+
+// The stacks.
+const (
+	Linux  Stack = "linux"    // comparable with real packets
+	NS2    Stack = "ns2"      // its defaults in release 2.35
+	OldNS2 Stack = "ns2-2001" // with the timeouts of that year
+)
+
 // TCPHeaders is the size of a segment's IP and TCP headers.
 const TCPHeaders units.Size = 40
 
@@ -55,9 +65,9 @@ func (t *Traffic) validateSource(s *Scenario) error {
 	case TCP, Web:
 		return t.validateTCP(s)
 	case Greedy:
-		err = t.validateGreedy()
+		err = t.validateGreedy(s)
 	case Trace:
-		err = t.validateTrace(s.dir)
+		err = t.validateTrace(s)
 	case Gamma:
 		t.CV = cmp.Or(t.CV, 1)
 		err = setting.Between("cv", t.CV, 0.001, 10)
@@ -97,10 +107,11 @@ func (t *Traffic) slowestLink() (rate units.Rate) {
 
 // validateGreedy has the source send as fast as its path can carry, unless the
 // table gives both the rate to send and the rate to reserve.
-func (t *Traffic) validateGreedy() error {
+func (t *Traffic) validateGreedy(s *Scenario) error {
 	if t.Rate != 0 && t.Reserve != 0 {
 		return nil
 	}
+	s.remarks.Add(t.Rate != 0, t.key("rate"), "does not limit a greedy source unless reserve is given too; alone it is what the source books")
 	t.Reserve, t.Rate = cmp.Or(t.Reserve, t.Rate), t.slowestLink()
 	return cmp.Or(
 		setting.Require(t.Rate != 0, "source", "is greedy, but no link on its path sets a pace; give both rate and reserve"),
@@ -108,19 +119,24 @@ func (t *Traffic) validateGreedy() error {
 	)
 }
 
-func (t *Traffic) validateTrace(dir string) (err error) {
+func (t *Traffic) validateTrace(s *Scenario) (err error) {
 	if t.Trace == "" {
 		return setting.Errorf("trace", "is missing; name a capture or a CSV file, such as trace = \"call.pcap\"")
 	}
 	if !filepath.IsAbs(t.Trace) {
-		t.Trace, err = filepath.Abs(filepath.Join(dir, t.Trace))
+		t.Trace, err = filepath.Abs(filepath.Join(s.dir, t.Trace))
 	}
 	if err == nil {
-		t.Packets, err = trace.Read(t.Trace)
+		t.Packets, err = trace.Read(t.Trace, t.TraceFlow)
 	}
 	if err != nil {
 		return setting.Errorf("trace", "%v", err)
 	}
+	for _, remark := range t.Packets.Remarks {
+		s.remarks.Add(true, t.key("trace"), "%s", remark)
+	}
+	s.remarks.Add(t.Rate != 0 && t.Rate != t.Packets.Rate, t.key("rate"), "does not change the trace's own, %s; to book another, write reserve", t.Packets.Rate.Rounded())
+	s.remarks.Add(t.Packet != 0 && t.Packet != stream.MaxPacket, t.key("packet"), "has no effect on a trace, which has its own sizes")
 	t.Reserve, t.Rate, t.Packet = cmp.Or(t.Reserve, t.Rate), t.Packets.Rate, stream.MaxPacket
 	return nil
 }
@@ -138,6 +154,6 @@ func (t *Traffic) validateTCP(s *Scenario) error {
 		setting.Between("size_cv", t.SizeCV, 0, 10),
 		setting.Require(t.slowestLink() != 0, "source", "is %s, but no link on its path sets a pace; add one", t.Source),
 		setting.Require(t.Rate == 0 || t.Admit != Unasked, "rate", "has no effect, since TCP finds its own; remove it"),
-		setting.Require(t.Size == 0 || t.Source == TCP, "size", "has no effect, since web users draw their own; remove it"),
+		setting.OneOf("tcp_stack", cmp.Or(t.Stack, Linux), Linux, NS2, OldNS2),
 	)
 }

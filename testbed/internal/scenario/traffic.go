@@ -30,11 +30,12 @@ const (
 // Spacing is a distribution of times with a given mean.
 type Spacing string
 
-// The distributions. Poisson is for arrivals and Exponential for holding times.
+// The distributions. Poisson is for arrivals, and the last two for holding times.
 const (
 	Fixed       Spacing = "fixed"
 	Poisson     Spacing = "poisson"
 	Exponential Spacing = "exponential"
+	Lognormal   Spacing = "lognormal"
 )
 
 // Limits on one table of traffic.
@@ -66,7 +67,9 @@ type Traffic struct {
 	CV float64 `toml:"cv,omitzero"`
 	// Trace is the file of a trace source.
 	Trace string `toml:"trace,omitempty"`
-	// Size is the payload of each TCP transfer; 0 is without end.
+	// TraceFlow chooses among its flows; without it the largest is taken.
+	TraceFlow string `toml:"trace_flow,omitempty"`
+	// Size is the payload of each TCP transfer; 0 is without end. For web users it is the mean of a page.
 	Size units.Size `toml:"size,omitzero"`
 	// SizeCV, if set, makes it lognormal with that coefficient of variation.
 	SizeCV float64 `toml:"size_cv,omitzero"`
@@ -74,6 +77,8 @@ type Traffic struct {
 	Window int `toml:"window,omitzero"`
 	// Congestion is TCP's algorithm, by the kernel's name for it.
 	Congestion string `toml:"congestion,omitempty"`
+	// Stack is whose constants the simulator's TCP has.
+	Stack Stack `toml:"tcp_stack,omitempty"`
 	// ECN makes the host itself send ECT.
 	ECN  *bool  `toml:"ecn"`
 	DSCP *uint8 `toml:"dscp"`
@@ -97,6 +102,7 @@ type Traffic struct {
 	Arrivals Spacing       `toml:"arrivals"`
 	Hold     time.Duration `toml:"hold,omitzero"`
 	Holding  Spacing       `toml:"holding"`
+	HoldCV   float64       `toml:"hold_cv,omitzero"`
 
 	Probe *probe.Config `toml:"probe"`
 
@@ -212,19 +218,23 @@ func (t *Traffic) largest() units.Size {
 
 func (t *Traffic) validateArrivals(duration time.Duration) error {
 	t.Arrivals, t.Holding = cmp.Or(t.Arrivals, Fixed), cmp.Or(t.Holding, Fixed)
+	if t.Holding == Lognormal {
+		t.HoldCV = cmp.Or(t.HoldCV, 2)
+	}
 	atOnce := int64(t.Count)
 	if t.Every == 0 {
 		t.Count = cmp.Or(t.Count, 1)
-	} else if t.Size > 0 {
+	} else if t.Size > 0 && t.Source == TCP {
 		atOnce = 0 // transfers end by themselves
 	} else if steady := int64(min(cmp.Or(t.Hold, duration), duration) / t.Every); t.Count == 0 || steady < atOnce {
 		atOnce = steady
 	}
 	return cmp.Or(
 		setting.OneOf("arrivals", t.Arrivals, Fixed, Poisson),
-		setting.OneOf("holding", t.Holding, Fixed, Exponential),
+		setting.OneOf("holding", t.Holding, Fixed, Exponential, Lognormal),
+		setting.Between("hold_cv", t.HoldCV, 0, 10),
 		setting.Require(t.Arrivals == Fixed || t.Every > 0, "every", "is missing; Poisson arrivals need their mean gap, such as every = \"500ms\""),
-		setting.Require(t.Holding == Fixed || t.Hold > 0, "hold", "is missing; exponential holding needs its mean, such as hold = \"50s\""),
+		setting.Require(t.Holding == Fixed || t.Hold > 0, "hold", "is missing; %s holding needs its mean, such as hold = \"50s\"", t.Holding),
 		setting.Between("start", t.Start, 0, MaxDuration),
 		setting.Require(t.Stop == 0 || t.Stop > t.Start, "stop", "is %v; it must be after start (%v)", t.Stop, t.Start),
 		setting.Require(t.Every == 0 || t.Every >= 10*time.Microsecond && t.Every <= MaxDuration, "every", "is %v; it must be from 10us to %v", t.Every, MaxDuration),

@@ -83,7 +83,7 @@ func (c *classes) Unschedule(r engine.Reservation) {
 
 func (c *classes) offer(p *packet) {
 	c.counters.Arrived++
-	into, limit := &c.bestEffort, c.port.Link.Buffer
+	into, limit := &c.bestEffort, c.port.Link.Buffer.Size()
 	own := c.flows[p.flow]
 	if own != nil {
 		into, limit = &own.waiting, max(own.bucket.Depth(), 2*stream.MaxPacket)

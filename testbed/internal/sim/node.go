@@ -223,7 +223,7 @@ func (n *node) Send(_ time.Duration, p engine.Packet) {
 	if c.routerAlert {
 		size += 4
 	}
-	n.emit(&packet{channel: c, size: int32(size), ecn: p.ECN, ttl: p.TTL})
+	n.emit(&packet{channel: c, sent: n.now, size: int32(size), ecn: p.ECN, ttl: p.TTL})
 }
 
 func (n *node) sendGauge(_ time.Duration, p lcg.GaugePacket) {
@@ -232,7 +232,7 @@ func (n *node) sendGauge(_ time.Duration, p lcg.GaugePacket) {
 		dscp: p.DSCP, dst: n.nodeAt(p.Dst.Addr()), message: bytes.Clone(p.Payload), isGauge: true,
 		hash: rand.NewPCG(uint64(p.Src.Port()), uint64(n.Index)).Uint64(),
 	}
-	n.emit(&packet{channel: c, size: int32(stream.Headers(p.Dst.Addr())) + int32(len(p.Payload)), ecn: p.ECN, ttl: dataTTL})
+	n.emit(&packet{channel: c, sent: n.now, size: int32(stream.Headers(p.Dst.Addr())) + int32(len(p.Payload)), ecn: p.ECN, ttl: dataTTL})
 }
 
 // emit sends a packet of the node's own.

@@ -53,6 +53,26 @@ func TestAgainstNS2(t *testing.T) {
 	}
 }
 
+// Here ns-2 keeps its own defaults: 50 packets, and no setting but those that turn ECN on.
+func TestSchemesAsNS2HasThem(t *testing.T) {
+	for queue, link := range map[string][]string{
+		"RED":      {"link.l.buffer=25kB", `link.l.aqm={scheme="ns2-red", rtt="150ms"}`},
+		"adaptive": {"link.l.buffer=25kB", `link.l.aqm={scheme="ns2-red", rtt="150ms", adaptive=true}`},
+		"PI":       {"link.l.buffer=50p", "link.l.aqm=ns2-pi"},
+		"REM":      {"link.l.buffer=50p", "link.l.aqm=ns2-rem"},
+	} {
+		t.Run(queue, func(t *testing.T) {
+			var want result.Link
+			ns2(t, []string{"defaults.tcl", queue}, &want.Utilisation, &want.Dropped, &want.Queue.Mean)
+			got := run(t, oneLink, append(link, "duration=200s", "warmup=60s", "link.l.delay=50ms",
+				`traffic.t={from="a", to="b", source="tcp", tcp_stack="ns2", packet=576, window=20, count=20, every="100ms"}`)...).link("l")
+			near(t, "utilisation", got.Utilisation, want.Utilisation, 0.03)
+			near(t, "share dropped", got.Dropped, want.Dropped, 0.003)
+			near(t, "wait in ms", got.Queue.Mean, want.Queue.Mean, 0.25*want.Queue.Mean+0.3)
+		})
+	}
+}
+
 const twoLinks = `
 hosts = ["a", "c"]
 sample_every = "1s"

@@ -22,7 +22,9 @@ type packet struct {
 	tcp  tcpFlags
 	// rewritten is the bits of the DSCP that gateways have changed.
 	rewritten uint8
-	seq       int64 // in segments
+	// underWay says that its sender has returned, so that whatever receives it may answer at once.
+	underWay bool
+	seq      int64 // in segments
 }
 
 // channel is what all packets of one flow have in common.
@@ -56,6 +58,8 @@ type port struct {
 	queue   *fifo.Queue
 	classes *classes
 	lossRNG *rand.Rand
+	// tap, if a test sets it, sees each packet that leaves, and when it has.
+	tap func(p packet, left time.Duration, c ecn.Codepoint)
 
 	// Packets arrive in the order they left, so one timer serves them all.
 	inFlight []flight // from head on
@@ -107,11 +111,15 @@ func (o *port) send(p *packet) {
 
 // propagate takes a packet along the cable, from when it has left.
 func (o *port) propagate(p *packet, left time.Duration, codepoint ecn.Codepoint) {
+	if o.tap != nil {
+		o.tap(*p, left, codepoint)
+	}
 	if o.Loss > 0 && o.lossRNG.Float64() < o.Loss {
 		return
 	}
 	arrival := left + o.Delay
-	if arrival == o.now && p.passive && o.head == len(o.inFlight) {
+	onlyForwards := o.far.owner.machine == nil
+	if arrival == o.now && (p.passive || p.underWay || onlyForwards) && o.head == len(o.inFlight) {
 		p.ecn = codepoint
 		o.far.owner.arrive(p, o.far) // a wire costs no event
 		return
@@ -124,7 +132,7 @@ func (o *port) propagate(p *packet, left time.Duration, codepoint ecn.Codepoint)
 	}
 	o.inFlight = append(o.inFlight, flight{})
 	f := &o.inFlight[len(o.inFlight)-1] // filled in place, which is much faster than a literal
-	f.packet, f.ecn, f.arrival = *p, codepoint, arrival
+	f.packet, f.ecn, f.underWay, f.arrival = *p, codepoint, true, arrival
 }
 
 // fire delivers the first packet in flight.

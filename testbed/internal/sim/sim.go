@@ -31,6 +31,7 @@ type world struct {
 	nodes    []*node // by Index
 	ports    map[*scenario.Port]*port
 	hashes   *rand.Rand
+	spare    []*channel
 	err      error
 }
 
@@ -40,6 +41,11 @@ func Run(ctx context.Context, s *scenario.Scenario, progress func(result.Progres
 	if err != nil {
 		return nil, err
 	}
+	return w.run(ctx, progress)
+}
+
+func (w *world) run(ctx context.Context, progress func(result.Progress)) (*result.Result, error) {
+	s := w.scenario
 	recorder := result.NewRecorder(s, w.sample())
 	for stopped := false; w.now < s.Duration && !stopped; {
 		stopped = !w.runUntil(ctx, s.NextSample(w.now))

@@ -131,11 +131,12 @@ func TestTCP(t *testing.T) {
 		t.Errorf("marks alone should steer ECN flows: %+v", l)
 	}
 
-	// Mathis et al.: with an acknowledgement for every second segment, 0.93 segments a round trip over √p.
+	// Mathis et al., Table 1: under random loss 1.31 segments a round trip over √p, if the window grows by one in each.
+	// Ours does, since it counts bytes and not acknowledgements (RFC 3465). Timeouts, which they leave out, cost a little.
 	lossy := tcp("link.l.rate=1Gbit", "link.l.loss=0.002", "duration=2000s").traffic("t")
-	want := 0.93 * 1500 * 8 / 0.04 / math.Sqrt(0.002)
-	near(t, "goodput under random loss", float64(lossy.GoodputBps), want, 0.35*want)
-	near(t, "segments sent again", lossy.Loss, 0.002, 0.0006)
+	want := 1.31 * 1500 * 8 / 0.04 / math.Sqrt(0.002)
+	near(t, "goodput under random loss", float64(lossy.GoodputBps), want, 0.1*want)
+	near(t, "loss", lossy.Loss, 0.002, 0.0002)
 
 	// The handshake and two rounds of slow start, with 10 and then 15 segments.
 	short := tcp("warmup=0s", "link.l.rate=1Gbit", "traffic.t.size=36500").traffic("t")
@@ -143,4 +144,34 @@ func TestTCP(t *testing.T) {
 
 	harsh := tcp("warmup=0s", "duration=3000s", "link.l.loss=0.1", "traffic.t.size=50kB", "traffic.t.count=100").traffic("t")
 	near(t, "transfers completed at 10% loss", float64(harsh.Transfers), 100, 0)
+}
+
+func TestTCPLosesWhatTheLinkDrops(t *testing.T) {
+	s := run(t, oneLink, "link.l.delay=20ms", "link.l.buffer=32kB", "traffic.t.source=tcp", "traffic.t.size=100kB", "traffic.t.arrivals=poisson", "traffic.t.every=100ms")
+	near(t, "loss", s.traffic("t").Loss, s.link("l").Dropped, 0.005)
+	if got := s.traffic("t"); got.Resent <= got.Sent-got.Received {
+		t.Errorf("it sends again more than it has lost, but: %+v", got)
+	}
+}
+
+func TestBuffersInPacketsAndTime(t *testing.T) {
+	// A packet of 250 bytes takes 0.2 ms, and one is being sent.
+	for buffer, longest := range map[string]float64{"10p": 2, "10 packets": 2, "30ms": 30, "5kB": 4} {
+		s := run(t, oneLink, "duration=21s", "traffic.t.packet=250", "traffic.t.rate=13Mbit", "link.l.buffer="+buffer)
+		near(t, buffer, s.link("l").Queue.Max, longest, 0.1)
+	}
+}
+
+func TestALinkWithOnlyADelay(t *testing.T) {
+	s := run(t, oneLink, "link.l.to=r", `link.far={from="r", to="b", delay="30ms", loss=0.1}`, "traffic.t.packet=250", "traffic.t.rate=1Mbit")
+	near(t, "delay", s.traffic("t").Delay.Mean, 30.2, 1e-6)
+	near(t, "loss", s.traffic("t").Loss, 0.1, 0.005)
+	near(t, "links with figures", float64(len(s.Links)), 1, 0)
+}
+
+func TestSignallingDoesNotLiftTheLevelOfPCNMarking(t *testing.T) {
+	marked := func(set ...string) float64 {
+		return run(t, "pcn-marking", append(set, "duration=210s")...).link("metered").Marked
+	}
+	near(t, "level at 98 flows", marked(), marked("gateways=[]", "traffic.voice.admit=none", "traffic.voice.ecn=true"), 0.01)
 }

@@ -20,22 +20,35 @@ const (
 	fin // on the last segment
 )
 
-// Where the RFCs leave a choice, these are Linux's, to be comparable with netns.
 const (
-	initialWindow = 10 // RFC 6928
-	minRTO        = 200 * time.Millisecond
 	maxRTO        = time.Minute
-	ackDelay      = 40 * time.Millisecond
 	receiveWindow = 6 * units.MB
 )
+
+// stack is the choices that the RFCs leave to a TCP.
+type stack struct {
+	initialWindow, leastWindow float64
+	initialRTO, minRTO         time.Duration
+	ackDelay                   time.Duration // 0 acknowledges every segment
+	limitedTransmit            bool          // RFC 3042
+	// RFC 2481 let a segment that is sent again carry ECT; RFC 3168 §6.1.5 does not.
+	resendsECT bool
+}
+
+var stacks = map[scenario.Stack]*stack{
+	scenario.Linux:  {initialWindow: 10, leastWindow: 2, initialRTO: time.Second, minRTO: 200 * time.Millisecond, ackDelay: 40 * time.Millisecond, limitedTransmit: true},
+	scenario.NS2:    {initialWindow: 2, leastWindow: 1, initialRTO: 3 * time.Second, minRTO: 200 * time.Millisecond, limitedTransmit: true, resendsECT: true},
+	scenario.OldNS2: {initialWindow: 2, leastWindow: 1, initialRTO: 6 * time.Second, minRTO: time.Second, resendsECT: true},
+}
 
 // tcpSender is NewReno (RFC 5681, 6582, 6298) with ECN (RFC 3168). It counts in
 // whole segments, and has no SACK.
 type tcpSender struct {
 	node  *node
 	class *scenario.Traffic
-	out   *channel
-	done  func(time.Duration)
+	*stack
+	out  *channel
+	done func(time.Duration)
 
 	size     units.Size
 	segments int64
@@ -57,14 +70,15 @@ type tcpSender struct {
 }
 
 func (n *node) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(time.Duration)) (func(), error) {
+	stack := stacks[cmp.Or(class.Stack, scenario.Linux)]
 	s := &tcpSender{
-		node: n, class: class, done: done, size: size, segments: math.MaxInt64,
-		window: initialWindow, threshold: math.Inf(1), rto: time.Second, timedAt: n.now,
+		node: n, class: class, stack: stack, done: done, size: size, segments: math.MaxInt64,
+		window: stack.initialWindow, threshold: math.Inf(1), rto: stack.initialRTO, timedAt: n.now,
 	}
 	if size > 0 {
 		s.segments = int64((size + class.Segment() - 1) / class.Segment())
 	}
-	r := &tcpReceiver{node: n.nodeAt(flow.Dst.Addr()), class: class}
+	r := &tcpReceiver{node: n.nodeAt(flow.Dst.Addr()), class: class, ackDelay: stack.ackDelay}
 	s.out = n.newChannel(class, flow, r.receive)
 	r.out = n.newChannel(class, rsvp.Flow{Src: flow.Dst, Dst: flow.Src, Protocol: flow.Protocol}, s.receive)
 	s.timer.Value, r.timer.Value = s, r
@@ -74,7 +88,7 @@ func (n *node) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size,
 }
 
 func (n *node) emitTCP(c *channel, seq int64, flags tcpFlags, payload units.Size, codepoint ecn.Codepoint) {
-	n.outgoing = packet{channel: c, size: int32(scenario.TCPHeaders + payload), ecn: codepoint, ttl: dataTTL, tcp: flags, seq: seq}
+	n.outgoing = packet{channel: c, sent: n.now, size: int32(scenario.TCPHeaders + payload), ecn: codepoint, ttl: dataTTL, tcp: flags, seq: seq}
 	n.emit(&n.outgoing)
 }
 
@@ -148,7 +162,7 @@ func (s *tcpSender) duplicate() {
 }
 
 func (s *tcpSender) halve() {
-	s.threshold = max(min(s.window, float64(s.highest-s.acked+2))/2, 2)
+	s.threshold = max(min(s.window, float64(s.highest-s.acked+2))/2, s.leastWindow)
 	// The receiver echoes until CWR reaches it, on the next new segment.
 	s.reduced, s.announce = s.highest+1, *s.class.ECN
 }
@@ -180,14 +194,14 @@ func (s *tcpSender) measure(ack int64) {
 	} else {
 		s.srtt, s.rttvar = s.srtt+(rtt-s.srtt)/8, s.rttvar+((rtt-s.srtt).Abs()-s.rttvar)/4
 	}
-	s.rto = min(s.srtt+max(4*s.rttvar, minRTO), maxRTO)
+	s.rto = min(s.srtt+max(4*s.rttvar, s.minRTO), maxRTO)
 }
 
 func (s *tcpSender) fill() {
 	s.window = min(s.window, float64(cmp.Or(s.class.Window, int(receiveWindow/s.class.Segment()))))
 	allowed := int64(s.window)
-	if !s.recovering {
-		allowed += int64(min(s.duplicates, 2)) // limited transmit, RFC 3042
+	if !s.recovering && s.limitedTransmit {
+		allowed += int64(min(s.duplicates, 2))
 	}
 	for ; s.next < s.segments && s.next-s.acked < allowed; s.next++ {
 		s.send(s.next)
@@ -195,16 +209,22 @@ func (s *tcpSender) fill() {
 }
 
 func (s *tcpSender) send(seq int64) {
+	if s.node.host.Stopped(s.node.now) {
+		return
+	}
 	var flags tcpFlags
-	payload, codepoint := s.class.Segment(), ecn.NotECT // RFC 3168 §6.1.5, for one sent again
+	payload := s.class.Segment()
+	_, codepoint := s.class.Marking()
 	if seq == s.segments-1 {
 		flags, payload = fin, s.size-units.Size(seq)*payload
 	}
 	if seq < s.highest {
 		s.timed = -1 // Karn's rule
-		s.node.host.CountSegments(s.class, s.node.now, 0, 1)
+		if !s.resendsECT {
+			codepoint = ecn.NotECT
+		}
+		s.node.host.SentSegments(s.class, s.node.now, 1, 1)
 	} else {
-		_, codepoint = s.class.Marking()
 		if s.announce {
 			flags, s.announce = flags|cwr, false
 		}
@@ -212,7 +232,7 @@ func (s *tcpSender) send(seq int64) {
 			s.timed, s.timedAt = seq, s.node.now
 		}
 		s.highest++
-		s.node.host.CountSegments(s.class, s.node.now, 1, 0)
+		s.node.host.SentSegments(s.class, s.node.now, 1, 0)
 	}
 	s.node.emitTCP(s.out, seq, flags, payload, codepoint)
 }

@@ -1,17 +1,20 @@
 package sim
 
 import (
+	"time"
+
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/units"
 )
 
 // tcpReceiver acknowledges every second segment, and anything unusual at once
-// (RFC 5681 §4.2).
+// (RFC 5681 §4.2). Without an ackDelay it acknowledges each.
 type tcpReceiver struct {
-	node  *node
-	class *scenario.Traffic
-	out   *channel
+	node     *node
+	class    *scenario.Traffic
+	out      *channel
+	ackDelay time.Duration
 
 	expected int64
 	early    map[int64]units.Size
@@ -24,6 +27,7 @@ func (r *tcpReceiver) receive(p *packet) {
 		r.node.emitTCP(r.out, 0, syn, 0, ecn.NotECT)
 		return
 	}
+	r.node.host.ReceivedSegments(r.class, p.sent, 1, p.ecn)
 	if p.tcp&cwr != 0 {
 		r.echo = 0
 	}
@@ -32,8 +36,8 @@ func (r *tcpReceiver) receive(p *packet) {
 	}
 	usual := p.seq == r.expected && len(r.early) == 0 && p.tcp&fin == 0
 	r.take(p.seq, units.Size(p.size)-scenario.TCPHeaders)
-	if usual && !r.timer.Running() {
-		r.node.events.Set(&r.timer, r.node.now+ackDelay)
+	if usual && r.ackDelay > 0 && !r.timer.Running() {
+		r.node.events.Set(&r.timer, r.node.now+r.ackDelay)
 	} else {
 		r.fire()
 	}

@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"bytes"
 	"time"
 
 	"github.com/loadgate/loadgate/internal/host/stream"
@@ -25,23 +24,36 @@ func (n *node) Open(class *scenario.Traffic, flow rsvp.Flow, answer func(time.Du
 		return o, nil
 	}
 	back := n.newChannel(class, rsvp.Flow{Src: flow.Dst, Dst: flow.Src, Protocol: flow.Protocol}, func(p *packet) {
+		c := p.channel
 		answer(n.now, p.message)
+		n.recycle(c)
 		n.rearm()
 	})
 	o.receivePayload = func(p *packet) {
+		defer n.recycle(p.channel)
 		if echo := p.dst.host.DeliverDatagram(class, flow.Src, n.now, p.message, units.Size(p.size), p.ecn); echo != nil {
-			p.dst.emit(&packet{channel: back.with(echo, back.receive), size: int32(stream.Headers(flow.Src.Addr())) + int32(len(echo)), ttl: dataTTL})
+			far := p.dst
+			far.outgoing = packet{channel: n.carrying(back, echo, back.receive), size: int32(stream.Headers(flow.Src.Addr())) + int32(len(echo)), ttl: dataTTL}
+			far.emit(&far.outgoing)
 		}
 	}
 	return o, nil
 }
 
-// with returns the channel for one packet with a payload.
-func (c *channel) with(payload []byte, receive func(*packet)) *channel {
-	own := *c
-	own.message, own.receive, own.passive = bytes.Clone(payload), receive, false
-	return &own
+// carrying returns a copy of a channel for one packet with a payload. Its receiver recycles it.
+func (w *world) carrying(c *channel, payload []byte, receive func(*packet)) *channel {
+	if len(w.spare) == 0 {
+		w.recycle(&channel{})
+	}
+	own := w.spare[len(w.spare)-1]
+	w.spare = w.spare[:len(w.spare)-1]
+	message := append(own.message[:0], payload...)
+	*own = *c
+	own.message, own.receive, own.passive = message, receive, false
+	return own
 }
+
+func (w *world) recycle(c *channel) { w.spare = append(w.spare, c) }
 
 type outlet struct {
 	node           *node
@@ -58,9 +70,10 @@ func (o *outlet) Send(_ time.Duration, size units.Size) time.Duration {
 }
 
 func (o *outlet) SendPayload(_ time.Duration, payload []byte, size units.Size) {
-	p := o.template
-	p.channel, p.size = p.with(payload, o.receivePayload), int32(size)
-	o.node.emit(&p)
+	n := o.node
+	n.outgoing = o.template
+	n.outgoing.channel, n.outgoing.sent, n.outgoing.size = n.carrying(o.template.channel, payload, o.receivePayload), n.now, int32(size)
+	n.emit(&n.outgoing)
 }
 
 // Room is none beyond what must be said. Padding is zeros, and so is its parity.

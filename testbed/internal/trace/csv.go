@@ -3,83 +3,59 @@ package trace
 import (
 	"encoding/csv"
 	"errors"
-	"fmt"
 	"io"
-	"math"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
+	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/units"
-)
-
-// The headers that are understood, without case, spaces or punctuation.
-var (
-	timeHeaders = map[string]time.Duration{
-		"time": time.Second, "times": time.Second, "timestamp": time.Second, "seconds": time.Second,
-		"frametimerelative": time.Second, "frametimeepoch": time.Second,
-		"timems": time.Millisecond, "timeus": time.Microsecond, "timens": time.Nanosecond,
-	}
-	sizeHeaders = []string{"size", "sizeb", "sizebytes", "bytes", "length", "len", "iplen"}
 )
 
 // spreadsheetError matches a row that would otherwise pass for a comment.
 var spreadsheetError = regexp.MustCompile(`(?m)^#(N/A|[A-Z/0]+[!?]|#+[,;\t])`)
 
-// layout says where a row's two values are.
-type layout struct {
-	time, size   int
-	unit         time.Duration
-	decimalComma bool
+// tableReader takes the rows of a list of packets, or of frames.
+type tableReader struct {
+	*recording
+	columns
+	list    *frameList
+	listed  []Packet
+	last    time.Duration
+	largest units.Size
 }
 
-func parseCSV(name string, data []byte) (packets []Packet, err error) {
+func (r *recording) readTable(name string, data []byte) error {
 	text, err := tomlfile.Text(name, data)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	text = strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n")
 	if at := spreadsheetError.FindStringIndex(text); at != nil {
-		return nil, &setting.Error{File: name, Line: 1 + strings.Count(text[:at[0]], "\n"), Problem: "has a spreadsheet's error in place of a number; correct it, or remove the row"}
+		return &setting.Error{File: name, Line: 1 + strings.Count(text[:at[0]], "\n"), Problem: "has a spreadsheet's error in place of a number; correct it, or remove the row"}
 	}
-	r := csv.NewReader(strings.NewReader(text))
-	r.Comma, r.Comment, r.FieldsPerRecord, r.ReuseRecord = delimiter(text), '#', -1, true
-	r.TrimLeadingSpace = r.Comma != '\t'
-	l := layout{time: 0, size: 1, unit: time.Second, decimalComma: r.Comma != ','}
-	for width := 0; len(packets) <= MaxPackets; {
-		row, err := r.Read()
+	rows := csv.NewReader(strings.NewReader(text))
+	rows.Comma, rows.Comment, rows.FieldsPerRecord, rows.ReuseRecord = delimiter(text), '#', -1, true
+	rows.TrimLeadingSpace, rows.LazyQuotes = rows.Comma != '\t', rows.Comma == '\t'
+	t := tableReader{recording: r, columns: columns{size: 1, unit: time.Second, decimalComma: rows.Comma != ','}}
+	for r.count+len(t.listed) <= MaxPackets {
+		row, err := rows.Read()
 		if errors.Is(err, io.EOF) {
-			return packets, nil
+			t.finish()
+			return nil
 		}
 		if err != nil {
-			return nil, &setting.Error{File: name, Problem: err.Error()}
+			return &setting.Error{File: name, Problem: err.Error()}
 		}
-		for len(row) > 0 && strings.TrimSpace(row[len(row)-1]) == "" {
-			row = row[:len(row)-1]
+		if err := t.take(row); err != nil {
+			line, _ := rows.FieldPos(0)
+			return &setting.Error{File: name, Line: line, Problem: err.Error()}
 		}
-		if len(row) == 0 {
-			continue
-		}
-		if width == 0 && l.readHeader(row) {
-			width = len(row)
-			continue
-		}
-		width = max(width, 2)
-		p, err := l.readRow(row, width)
-		if err == nil && len(packets) > 0 && p.At < packets[len(packets)-1].At {
-			err = errors.New("the time is earlier than the row before; give times since the start, in rising order")
-		}
-		if err != nil {
-			line, _ := r.FieldPos(0)
-			return nil, &setting.Error{File: name, Line: line, Problem: err.Error()}
-		}
-		packets = append(packets, p)
 	}
-	return nil, tooLong(name)
+	return tooLong(name)
 }
 
 // delimiter goes by the first line with data.
@@ -99,37 +75,60 @@ func delimiter(text string) rune {
 	return ' '
 }
 
-func (l *layout) readHeader(row []string) bool {
-	names := make([]string, len(row))
-	for i, cell := range row {
-		names[i] = strings.Join(strings.FieldsFunc(strings.ToLower(cell), func(r rune) bool { return strings.ContainsRune(" \t\u00a0_.-/()[]", r) }), "")
+func words(row []string) string { return strings.Join(strings.Fields(strings.Join(row, " ")), " ") }
+
+func (t *tableReader) take(row []string) error {
+	for len(row) > 0 && strings.TrimSpace(row[len(row)-1]) == "" {
+		row = row[:len(row)-1]
 	}
-	timeAt := slices.IndexFunc(names, func(name string) bool { return timeHeaders[name] != 0 })
-	sizeAt := slices.IndexFunc(names, func(name string) bool { return slices.Contains(sizeHeaders, name) })
-	if timeAt < 0 || sizeAt < 0 {
-		return false
+	if len(row) == 0 {
+		return nil
 	}
-	l.time, l.size, l.unit = timeAt, sizeAt, timeHeaders[names[timeAt]]
-	return true
+	if t.width == 0 {
+		t.width = 2
+		if i := slices.IndexFunc(frameLists, func(l frameList) bool { return l.shape.MatchString(words(row)) }); i >= 0 {
+			t.list = &frameLists[i]
+		} else if isHeader, err := t.readHeader(row); isHeader || err != nil {
+			return err
+		}
+	}
+	if t.list == nil {
+		return t.takePacket(row)
+	}
+	frame, err := t.list.read(words(row))
+	t.listed = append(t.listed, frame)
+	return err
 }
 
-func (l *layout) readRow(row []string, width int) (p Packet, err error) {
-	const cure = `each row needs a time in seconds and a size in bytes, and a header calls them "time" and "size"`
-	if len(row) > width || len(row) <= max(l.time, l.size) {
-		return p, fmt.Errorf("the row has %d cells and not %d; %s", len(row), width, cure)
+func (t *tableReader) takePacket(row []string) error {
+	if t.isNotIP(row) {
+		return nil
 	}
-	cell := strings.TrimSpace(row[l.time])
-	if l.decimalComma {
-		cell = strings.Replace(cell, ",", ".", 1)
+	p, err := t.packet(row)
+	if err != nil {
+		return err
 	}
-	at, err := strconv.ParseFloat(cell, 64)
-	at *= float64(l.unit)
-	if err != nil || !(math.Abs(at) < 4e18) {
-		return p, fmt.Errorf("%q is not a time; %s", row[l.time], cure)
+	if t.count > 0 && p.At < t.last && (!t.exported || p.At < t.last-time.Second) {
+		return errors.New("the time is earlier than the row before; give times since the start, in rising order")
 	}
-	size, err := strconv.Atoi(strings.TrimSuffix(strings.TrimSpace(row[l.size]), ".0"))
-	if err != nil || size < 1 || size > 1<<18 {
-		return p, fmt.Errorf("%q is not a size from 1 to 262144, written without separators; %s", row[l.size], cure)
+	t.learnLinkHeader(row, p.Size)
+	t.last, t.largest = p.At, max(t.largest, p.Size)
+	t.add(t.flow(row), p)
+	return nil
+}
+
+func (t *tableReader) finish() {
+	if t.list != nil {
+		t.addFrames(t.listed)
+		return
 	}
-	return Packet{time.Duration(math.Round(at)), units.Size(size)}, nil
+	if t.names == nil && t.largest == stream.MaxPacket+ethernetHeader {
+		t.linkHeader = ethernetHeader
+		t.remark("has no header, and sizes up to 1514, so they are taken for Ethernet frames of 14 bytes more than the packet; to be sure, begin it with the names frame.time_epoch and frame.len")
+	}
+	for _, packets := range t.flows {
+		for i := range packets {
+			packets[i].Size = max(packets[i].Size-t.linkHeader, 1)
+		}
+	}
 }

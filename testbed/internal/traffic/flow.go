@@ -74,8 +74,11 @@ func (f *flow) Admitted(now time.Duration) {
 	h.Gauges[f.class.Index].Flows++
 
 	hold := cmp.Or(f.class.Hold, longest)
-	if f.class.Holding == scenario.Exponential {
+	switch f.class.Holding {
+	case scenario.Exponential:
 		hold = scale(hold, f.rng.ExpFloat64())
+	case scenario.Lognormal:
+		hold = scale(hold, lognormal(f.class.HoldCV, f.rng))
 	}
 	f.start, f.end = now, now+hold
 	if f.class.IsTCP() {

@@ -53,6 +53,7 @@ type Host struct {
 	err      error
 
 	reflector  probe.Reflector
+	probe      [probe.HeaderSize]byte
 	echo       []byte
 	recoveries map[netip.AddrPort]*recovery // by the sender
 
@@ -143,6 +144,9 @@ func (h *Host) Advance(now time.Duration) {
 // Stop ends the run. Packets that are on their way still count.
 func (h *Host) Stop(now time.Duration) { h.end = min(h.end, now) }
 
+// Stopped reports whether the run is over.
+func (h *Host) Stopped(now time.Duration) bool { return now >= h.end }
+
 // Deliver counts a data packet that has reached this host. If the class has its
 // receiver terminate flows, it may send RSVP.
 func (h *Host) Deliver(class *scenario.Traffic, src netip.AddrPort, sent, arrived time.Duration, size units.Size, c ecn.Codepoint) {
@@ -176,13 +180,19 @@ func (h *Host) countBytes(class *scenario.Traffic, arrived time.Duration, size u
 	}
 }
 
-// CountSegments counts the TCP segments with data that this host has sent. Each
-// that was sent again stands for one that was lost.
-func (h *Host) CountSegments(class *scenario.Traffic, now time.Duration, first, again uint64) {
-	if now < h.end {
-		t := h.tally(class, now)
-		t.Sent += first + again
-		t.Received += first
+// SentSegments counts TCP segments with data that this host has sent, some of them not for the first time.
+func (h *Host) SentSegments(class *scenario.Traffic, sent time.Duration, all, resent uint64) {
+	t := h.tally(class, sent)
+	t.Sent += all
+	t.Resent += resent
+}
+
+// ReceivedSegments counts TCP segments with data that have reached this host, whether it had them already or not.
+func (h *Host) ReceivedSegments(class *scenario.Traffic, sent time.Duration, n uint64, c ecn.Codepoint) {
+	t := h.tally(class, sent)
+	t.Received += n
+	if c.Capable() {
+		t.ReceivedECN += n
 	}
 }
 

@@ -27,7 +27,7 @@ func (f *flow) startProbing(now time.Duration) (err error) {
 }
 
 func (f *flow) probe(now, due time.Duration) {
-	if payload, send := f.prober.Advance(now, nil); send {
+	if payload, send := f.prober.Advance(now, f.host.probe[:0]); send {
 		f.host.tally(f.class, now).ProbeBytes += f.class.Packet
 		f.outlet.SendPayload(due, payload, f.class.Packet)
 	}

@@ -26,7 +26,7 @@ func newSource(t *scenario.Traffic, n int, rng *rand.Rand) source {
 		return next
 	}
 	var last time.Duration
-	sizes := newSizes(t, rng)
+	sizes := NewSizes(t, rng)
 	return func() (time.Duration, units.Size) {
 		at, size := next()
 		last = max(last, at+scale(t.Jitter, rng.Float64()))
@@ -37,8 +37,8 @@ func newSource(t *scenario.Traffic, n int, rng *rand.Rand) source {
 	}
 }
 
-// newSizes draws negative binomial numbers, as Poisson ones with a gamma-distributed mean.
-func newSizes(t *scenario.Traffic, rng *rand.Rand) func() units.Size {
+// NewSizes returns what draws the sizes of packets. They are negative binomial numbers, as Poisson ones with a gamma-distributed mean.
+func NewSizes(t *scenario.Traffic, rng *rand.Rand) func() units.Size {
 	mean, deviation := float64(t.Packet-t.PacketMin), t.PacketCV*float64(t.Packet)
 	spread := deviation*deviation - mean
 	intensity := distuv.Gamma{Alpha: mean * mean / spread, Beta: mean / spread, Src: rng}

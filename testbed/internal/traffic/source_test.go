@@ -34,7 +34,7 @@ func perSecond(class scenario.Traffic, seed uint64, seconds int) []float64 {
 
 // The rate must be right from a flow's first second on, not only in the long run.
 func TestMeanRates(t *testing.T) {
-	looped, _ := trace.Parse("t", []byte("0,100\n0.01,300\n0.04,200"))
+	looped, _ := trace.Parse("t", []byte("0,100\n0.01,300\n0.04,200"), "")
 	for source, want := range map[scenario.Source]float64{
 		scenario.CBR: 1, scenario.Greedy: 1, scenario.Gamma: 1, scenario.Pareto: 1, scenario.Trace: 1, scenario.OnOff: 0.25,
 	} {

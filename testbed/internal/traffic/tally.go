@@ -20,6 +20,8 @@ type Tally struct {
 	Delay       Histogram
 	// Transfer is the time from a TCP connection's start to its last byte's acknowledgement.
 	Transfer Histogram
+	// Resent is the part of Sent that TCP had sent before.
+	Resent uint64
 
 	ProbeBytes units.Size
 	// Parity packets are not among those Sent; Recovered ones are among those Received.
@@ -41,6 +43,7 @@ func (t *Tally) Merge(other Tally) {
 	t.ReceivedECN += other.ReceivedECN
 	t.Delay.Merge(other.Delay)
 	t.Transfer.Merge(other.Transfer)
+	t.Resent += other.Resent
 	t.ProbeBytes += other.ProbeBytes
 	t.Parity += other.Parity
 	t.Recovered += other.Recovered

@@ -28,14 +28,16 @@ func newConnections(now time.Duration, f *flow) *connections {
 func (c *connections) wake(now, _ time.Duration) {
 	h, size := c.host, c.class.Size
 	if cv := c.class.SizeCV; cv > 0 && size > 0 {
-		sigma := math.Sqrt(math.Log1p(cv * cv))
-		size = units.Size(max(float64(size)*math.Exp(sigma*c.rng.NormFloat64()-sigma*sigma/2), 1))
+		size = units.Size(max(float64(size)*lognormal(cv, c.rng), 1))
 	}
 	if c.class.Source == scenario.Web {
 		port, err := h.ports.take()
 		h.fail(c.class, err)
 		h.ports.release(c.id.Src.Port())
 		c.id.Src, size = netip.AddrPortFrom(c.id.Src.Addr(), port), pageSize(c.rng)
+		if c.class.Size > 0 {
+			size = units.Size(max(float64(size)*float64(c.class.Size)/meanPage, 1))
+		}
 	}
 	c.sleepUntil(c.end)
 	abort, err := h.network.Connect(c.class, c.id, size, func(done time.Duration) {
@@ -56,10 +58,18 @@ func (c *connections) wake(now, _ time.Duration) {
 
 func (c *connections) stop() { c.abort() }
 
+// lognormal draws a number with the mean 1.
+func lognormal(cv float64, rng *rand.Rand) float64 {
+	sigma := math.Sqrt(math.Log1p(cv * cv))
+	return math.Exp(sigma*rng.NormFloat64() - sigma*sigma/2)
+}
+
 // The web user follows Table 1 of Kelly, "An ECN Probe-Based Connection
 // Acceptance Control" (2001).
 
 func readingTime(rng *rand.Rand) time.Duration { return scale(time.Second, paretoFrom(1, 1.5, rng)) }
+
+const meanPage = (1 + 1.70) * 8070
 
 // pageSize sums the page and its embedded files. The table's mean of 1.70 files
 // is that of a real number, so it is rounded at random, which keeps the mean.

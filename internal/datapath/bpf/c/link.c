@@ -8,6 +8,7 @@
 
 enum marker { DROPTAIL, LBM, RED, VQ, AVQ, PCN };
 SETTING enum marker scheme;
+SETTING u32 buffer_packets; // 0 if the buffer counts only bytes
 SETTING u64 burst_time; // how far the rate limit may run ahead
 
 struct counters {
@@ -97,7 +98,7 @@ INLINE bool enqueue(struct link *l, struct arrival *a, struct packet *p, u64 wai
 
 	if (passes && scheme == LBM && !a->ect && a->now < l->meter.guards && after > meter.best_effort_limit)
 		passes = false, verdict = DROP_FORCED;
-	if (passes && after > buffer)
+	if (passes && (after > buffer || (buffer_packets && a->queued_packets >= buffer_packets)))
 		passes = false, verdict = DROP_OVERFLOW;
 	(passes ? c->passed : c->dropped)[verdict % VERDICTS] += segments;
 	if (!passes)
