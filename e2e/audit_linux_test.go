@@ -24,7 +24,7 @@ func TestLongTheSummaryAgreesWithACapture(t *testing.T) {
 			onRealPackets(t, func(t *trial, flags ...string) {
 				file := filepath.Join(t.TempDir(), "audit.toml")
 				must(t, os.WriteFile(file, []byte(text), 0o666))
-				_, dir := lab(t, loadgate, file, append(flags, "--pcap")...)
+				_, dir := lab(t, "loadgate", file, append(flags, "--pcap")...)
 				summary := map[string]float64{}
 				for path, e := range t.read(dir).Points[0].Figures() {
 					summary[path] = e.Mean

@@ -15,7 +15,7 @@ import (
 
 const (
 	// exploreWith is how many gauges, from different ports, look for a new way's lanes.
-	// They miss one of two in under 1% of the cases, and the search goes on with each round.
+	// Where a router divides them, they miss one of two in under 1% of the cases, and the search goes on with each round.
 	exploreWith = 8
 	// Wireshark claims none of the ports that gauges come from.
 	firstPort, ports = 48000, 256
@@ -45,7 +45,7 @@ type GaugePacket struct {
 type gauging struct {
 	timer   timers.Timer[*way]
 	flights []*flight // oldest first
-	// gaugeTrip is the round trip of gauges; answers counts them since the way was last unknown.
+	// gaugeTrip is the round trip of gauges; answers counts those with new headers since the way was last unknown.
 	gaugeTrip time.Duration
 	answers   int
 	// silentFrom is when the first gauge since the last answer was sent, or 0.
@@ -58,6 +58,7 @@ type gauging struct {
 	// moved is when the flows were last found on new links.
 	moved time.Duration
 
+	lastPort           uint16 // counted from firstPort
 	rounds             int
 	roundAt, exploreAt time.Duration
 	inRound            bool
@@ -80,8 +81,10 @@ type flight struct {
 	sent   time.Duration
 	header header
 	// lane is the one that it is meant for, and nil if it only explores.
-	lane  *lane
-	added gauge.Sums
+	lane *lane
+	// repeats says that its header has been that lane's, and so can find no other.
+	repeats bool
+	added   gauge.Sums
 }
 
 // usesGauges reports whether the gateway sends and takes gauges.
@@ -156,8 +159,8 @@ func (g *Gateway) startRound(now time.Duration, w *way, period time.Duration) {
 	w.roundAt, w.inRound = now, true
 	w.beginClaim()
 	for i, l := range w.lanes {
-		f := &flight{header: l.header, lane: l}
-		if len(w.lanes) == 1 { // any header will do, and may find another lane
+		f := &flight{header: l.header, lane: l, repeats: len(w.lanes) > 1}
+		if !f.repeats { // any header will do, and may find another lane
 			f.header = g.newHeader(now, w)
 		}
 		content := gauge.Gauge{TopUp: sums.Plus(-gauge.Fading(now-l.toldAt), l.told)}
@@ -233,7 +236,12 @@ func (g *Gateway) newHeader(now time.Duration, w *way) header {
 	if h == nil {
 		h = w.hosts[g.rand.IntN(len(w.hosts))]
 	}
-	return header{h, firstPort + uint16(g.rand.IntN(ports))}
+	port := uint16(g.rand.IntN(ports))
+	if w.answers < exploreWith && len(w.flights)+w.answers > 0 {
+		port = (w.lastPort + 1) % ports // so that the search takes each of this gateway's own next hops
+	}
+	w.lastPort = port
+	return header{h, firstPort + port}
 }
 
 func (g *Gateway) launch(now time.Duration, w *way, f *flight, content gauge.Gauge, period time.Duration) {

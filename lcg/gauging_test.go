@@ -2,6 +2,7 @@ package lcg
 
 import (
 	"errors"
+	"slices"
 	"testing"
 	"time"
 
@@ -70,6 +71,17 @@ func TestFlowsThatHaveNotSpokenCountInFull(t *testing.T) {
 	d.Run(time.Hour)
 	if admitted, _ := d.crowd(5); admitted != 0 {
 		t.Errorf("after an hour of silence, %d more are admitted", admitted)
+	}
+}
+
+func TestTheFirstRequestMeetsEachOfTheGatewaysOwnNextHops(t *testing.T) {
+	for narrow := range exploreWith {
+		rates := slices.Repeat([]units.Rate{units.Mbit}, exploreWith)
+		rates[narrow] = 50 * units.Kbit
+		d, _ := newGaugedDomain(t, rates...)
+		if admitted, _ := d.crowd(1); admitted != 0 {
+			t.Errorf("a call is admitted, though next hop %d has no room for it", narrow)
+		}
 	}
 }
 

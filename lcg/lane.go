@@ -103,7 +103,9 @@ func (w *way) file(now time.Duration, f *flight, r gauge.Reading) {
 	// A header that leads elsewhere now shows that its route has moved.
 	w.lanes = slices.DeleteFunc(w.lanes, func(l *lane) bool { return l != taken && l.header == f.header })
 	f.header.hosts.gauged, f.header.hosts.route = true, r.Route
-	w.answers++
+	if !f.repeats {
+		w.answers++
+	}
 }
 
 // forget drops the hosts that have long been idle, and the lanes that are no longer seen.

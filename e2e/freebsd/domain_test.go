@@ -3,8 +3,10 @@
 package freebsd
 
 import (
+	"cmp"
 	"fmt"
 	"net"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -31,6 +33,16 @@ func counted(bps float64) func(control.Status) bool {
 	}
 }
 
+// bytesLost adds up the lines that a receiver prints each second.
+func bytesLost(text string) (lost float64) {
+	for _, line := range regexp.MustCompile(`([\d.]+) kbit/s +loss ([\d.]+)%`).FindAllStringSubmatch(text, -1) {
+		kbits, _ := strconv.ParseFloat(line[1], 64)
+		percent, _ := strconv.ParseFloat(line[2], 64)
+		lost += kbits * 125 * percent / (100 - percent)
+	}
+	return lost
+}
+
 func TestAdmissionAndMarking(t *testing.T) {
 	for _, to := range []string{bob4, bob6} {
 		t.Run(to, func(t *testing.T) {
@@ -42,12 +54,14 @@ func TestAdmissionAndMarking(t *testing.T) {
 			d.await("in", "marks, and the gauge's load", func(s control.Status) bool { return s.Peers[0].To.Marks > 0 && s.Peers[0].Load > 0.8 })
 			d.send("alice", to, "80kbit").expect("refused: .*the link from 198.18.2.1 has")
 
-			// An overload of best effort is the only thing to be dropped.
+			// An overload of best effort is the only thing to be dropped. That includes what the
+			// flow sends beyond its bucket, as it does when an emulated machine has held it up.
 			d.start("alice", "loadgate", "send", net.JoinHostPort(to, "6000"), "--no-reserve", "--rate", "400kbit", "--packet", "1000", "--duration", "4s").expect("sent")
 			receiver.expect(`(?s)(loss.*){4}`)
 			q := d.status("core").Queues[0]
-			if q.Drops["early"]+q.Drops["forced"] == 0 || q.Drops["overflow"] > 0 || matches(receiver.text(), `loss +(0\.\d*)?[1-9]`) == nil {
-				t.Errorf("the queue: %+v\n%s", q, receiver.text())
+			excess := slices.MaxFunc(d.status("in").Sessions, func(a, b control.Session) int { return cmp.Compare(a.ExcessBytes, b.ExcessBytes) }).ExcessBytes
+			if q.Drops["early"]+q.Drops["forced"] == 0 || q.Drops["overflow"] > 0 || bytesLost(receiver.text()) > 1.1*float64(excess) {
+				t.Errorf("the queue: %+v\n%d bytes of excess\n%s", q, excess, receiver.text())
 			}
 			for node, daemon := range d.daemons {
 				if s := d.status(node); s.Lost > 0 || s.Transport != nil && s.Transport.Unsent > 0 || strings.Contains(daemon.text(), "dropped RSVP") {

@@ -106,12 +106,14 @@ func (l *lab) count(begun, done int) {
 	}
 }
 
-// keep stores a run, and notes its warnings. Those about its scenario stay in its folder, since experiments set odd things on purpose.
+// keep stores a run, and notes the rig's warnings. Those about its scenario stay in its folder, since experiments set odd things on purpose.
 func (e *experiment) keep(s *testbed.Scenario, r *testbed.Result) {
 	e.settings++
 	dir := filepath.Join("runs", e.folder, fmt.Sprintf("%03d-%s", e.settings, s.Name()))
 	for _, warning := range r.Summary.Warnings[len(s.Warnings()):] {
-		e.warnings = append(e.warnings, dir+": "+warning)
+		if !strings.HasPrefix(warning, "traffic.") {
+			e.warnings = append(e.warnings, dir+": "+warning)
+		}
 	}
 	if e.options.Dir == "" {
 		return

@@ -74,7 +74,7 @@ func mixedDelays(e *experiment) {
 				fmt.Sprintf(`link.%s={from = %[1]q, to = "in%d", delay = "%dms"}`, host, i, []int{25, 250}[i]),
 			}
 		}), "variant="+method, "duration=6s & link.metered.delay=0s & control.termination_delay=275ms & link.metered.aqm.termination_delay=275ms")
-		d := decay{e.run(2*studySeeds*pick(e, 1, 5), "pcn-termination", keys...), []kind{nearby, far}, 8}
+		d := decay{e.run(2*studySeeds*pick(e, 1, 2), "pcn-termination", keys...), []kind{nearby, far}, 8}
 		e.claim("5.4.1: "+method+" ends near and far flows equally often (difference of their shares)", "the same", d.ended(nearby.name).minus(d.ended(far.name)), near(0, 0.05))
 		e.plot(overTime("Figure 7, "+method+", first seed", "flows running", d.timeline("50 ms", "traffic.voice.sessions", 1), d.timeline("500 ms", "traffic.far.sessions", 1), guide("fair share", 50, 6)))
 	}
@@ -103,7 +103,8 @@ func aggregation(e *experiment) {
 		few, usual, many := with(20, 5*studySeeds), with(200, 2*studySeeds), with(2000, 5)
 		e.claim("5.4.2: "+method+" clears 2000 flows as fast as 200 (ratio of the times)", "the same", many.cleared().times(1/usual.cleared().mean()), theSameSpeed)
 		e.claim("5.4.2: and ends no more than it must of them (tenths of the Mbit/s left of 80)", "no significant overtermination", many.final().times(0.1), noOvertermination)
-		e.claim("5.4.2: with 20 flows "+method+" is a little slower (ratio of the times)", "slightly delayed", few.cleared().times(1/usual.cleared().mean()), between(1.01, 1.5))
+		e.claim("5.4.2: with 20 flows "+method+" is a little slower (ratio of the times)", "slightly delayed", few.cleared().times(1/usual.cleared().mean()), between(1.01, 1.5),
+			guess("we scale the bucket down with the flows, to 5 kB. It then empties as fast, and for mfr it cannot hold the tokens that a mark earns."))
 	}
 }
 

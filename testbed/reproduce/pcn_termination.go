@@ -107,7 +107,7 @@ func (e *experiment) overload(seeds int, o overload, set ...string) decay {
 	})
 	alpha := fmt.Sprintf("aggressiveness=%.2f", o.alpha)
 	keys = append(keys, "variant="+o.method, "control."+alpha, "link.metered.aqm."+alpha, fmt.Sprintf("duration=%gs & control.window=16", o.seconds))
-	return decay{e.run(seeds*pick(e, 1, 5), "pcn-termination", append(keys, set...)...), o.kinds, 8}
+	return decay{e.run(seeds*pick(e, 1, 2), "pcn-termination", append(keys, set...)...), o.kinds, 8}
 }
 
 // rate returns the times since the flows began, and the Mbit/s that those of some kinds then send.

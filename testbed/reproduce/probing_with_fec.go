@@ -132,7 +132,8 @@ func gainFromECN(e *experiment) {
 	e.claim("III.C: at the price of more blocking (difference, %)", "increased", ecn[2].refused("calls").minus(red[2].refused("calls")), atLeast(1))
 	e.claim("III.C: flows that miss their target at load 0.9, with ECN (%)", "1", ecn[1].missed("calls"), withinTwice(1, 0))
 	e.claim("III.C: and without (%)", "over 40", red[1].missed("calls"), atLeast(40))
-	e.claim("III.C: TCP is not starved (transfers completed over those begun, in the worst setting)", "the same amount in all", least(files...), atLeast(0.9))
+	e.claim("III.C: TCP is not starved (transfers completed over those begun, in the worst setting)", "the same amount in all", least(files...), atLeast(0.9),
+		tested("Without ECN, flows with parity hold the loss where TCP can hardly move.", "The worst share with ECN", atLeast(0.9), func() samples { return least(files[2*len(offers):]...) }))
 	e.plot(losses)
 	e.plot(refusals)
 }
@@ -162,6 +163,9 @@ func byScheme(e *experiment) {
 			case p[0] > 30:
 				whyLoss = append(whyLoss, tested("No flow is admitted at such a loss if parity is capped at 20%, so the paper's had no cap here.", "The loss without it", withinTwice(p[0], 0),
 					func() samples { return with(unboundParity).drops() }))
+			case c.label == "AVQ":
+				why := []reason{guess("the paper prints neither how fast its AVQ adapts nor the size of its virtual queue. Ours are ns-2's defaults.")}
+				whyLoss, whyMarks, whyUsed = why, why, why
 			case offer == 180 && c.label != "REM":
 				whyMarks = append(whyMarks, fewerProbes(withinTwice(p[1], 0), func(set ...string) samples { return with(set...).marks() }))
 				whyUsed = append(whyUsed, fewerProbes(near(p[2], 5), func(set ...string) samples { return with(set...).used() }))

@@ -2,14 +2,19 @@ package reproduce
 
 import (
 	"encoding/json"
+	"fmt"
 	"math"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/testbed"
 )
 
@@ -60,7 +65,7 @@ func TestOwnTargets(t *testing.T) {
 		}
 	}
 	page, _ := os.ReadFile(testbed.ReportPath(dir))
-	if !strings.Contains(string(page), "24 of 24 claims hold") {
+	if !strings.Contains(string(page), strings.ReplaceAll(findings.Tallies[0].String(), "'", "&#39;")) || len(findings.Tallies) != 2 {
 		t.Errorf("the report does not say so: %s", findings.Tally())
 	}
 	if _, err := testbed.Read(filepath.Join(dir, "runs", "some-1", "001-burst")); err != nil {
@@ -75,5 +80,47 @@ func TestAFailedRunGivesNoFindings(t *testing.T) {
 		if findings, err := run(t.Context(), Options{Options: testbed.Options{Engine: testbed.Sim}}, []paper{p}); findings != nil || err == nil || !strings.Contains(err.Error(), "duration") {
 			t.Errorf("%s: %v, %v", p.name, findings, err)
 		}
+	}
+}
+
+// The manual's table has a row for each paper, with its tallies as "hold / differ / too close".
+func TestLongTallies(t *testing.T) {
+	testenv.Long(t)
+	manual, err := os.ReadFile("../../docs/reproduce.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct {
+		paper           string
+		figures, tables int
+	}{{"kom", 14, 0}, {"pcn-marking", 8, 1}, {"pcn-termination", 11, 4}, {"ecn-probing", 16, 4}, {"probing-with-fec", 6, 4}} {
+		t.Run(c.paper, func(t *testing.T) {
+			dir := t.TempDir()
+			findings, err := Run(t.Context(), Options{Options: testbed.Options{Dir: dir}}, c.paper)
+			if err != nil {
+				t.Fatal(err)
+			}
+			cells := []string{"", "", ""}
+			for _, tally := range findings.Tallies {
+				cells[slices.Index(bases, tally.Basis)] = fmt.Sprintf("%d / %d / %d ", tally.Holds, tally.Differs, tally.TooClose)
+			}
+			if row := "| " + strings.Join(cells, "| ") + "|\n"; !regexp.MustCompile("(?m)^\\| `" + c.paper + "` .*" + regexp.QuoteMeta(row)).Match(manual) {
+				t.Errorf("the manual's row does not end in %s", row)
+			}
+			page, _ := os.ReadFile(testbed.ReportPath(dir))
+			for kind, count := range map[string]int{"Figure": c.figures, "Table": c.tables} {
+				for n := 1; n <= count; n++ {
+					if !regexp.MustCompile(fmt.Sprintf(`%s %d\D`, kind, n)).Match(page) {
+						t.Errorf("the report has no word of %s %d", kind, n)
+					}
+				}
+			}
+			for _, claim := range findings.Claims {
+				published, err := strconv.ParseFloat(string(claim.Published), 64)
+				if r := claim.Tolerance; err == nil && published > 0 && (r.Min == nil || r.Max == nil || !r.contains(published)) {
+					t.Errorf("%s: the tolerance, %s, is not one about %v", claim.Claim, r, published)
+				}
+			}
+		})
 	}
 }

@@ -160,10 +160,13 @@ func (f figures) grain(name string) float64 {
 func (c Capture) link() figures {
 	forward := func(p Packet) bool { return !p.Back && measured(p.At) }
 	arrived, left := where(c[Feed], forward), byID(c[Narrow])
-	f, capable := figures{}, 0.0
+	f, capable, latest := figures{}, 0.0, byID(c[Feed])
 	var waits []time.Duration
 	for _, p := range arrived {
 		out, passed := left[p.ID]
+		if latest[p.ID].At != p.At {
+			continue // a closed socket's acknowledgements cannot be told apart
+		}
 		if !passed {
 			f["drops"]++
 			continue

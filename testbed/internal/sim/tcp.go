@@ -61,6 +61,7 @@ type tcpSender struct {
 	recovering, partial  bool
 	// The window is not cut again, by a mark or for a loss, until these are acknowledged.
 	reduced, recover int64
+	resting          bool
 	announce         bool // the next new segment carries CWR
 
 	timed             int64 // the segment whose round trip is being measured, or -1
@@ -118,6 +119,8 @@ func (s *tcpSender) receive(p *packet) {
 		s.duplicate()
 	}
 	if p.tcp&ece != 0 && s.acked >= s.reduced && !s.recovering && !s.announce {
+		// A window of one segment cannot shrink, so the sender waits for its timer instead (RFC 3168 §6.1.2).
+		s.resting = s.window < 2 && s.leastWindow < 2
 		s.halve()
 		s.window = s.threshold
 	}
@@ -169,7 +172,7 @@ func (s *tcpSender) halve() {
 
 // fire is the retransmission timeout.
 func (s *tcpSender) fire() {
-	s.rto, s.timed = min(2*s.rto, maxRTO), -1
+	s.rto, s.timed, s.resting = min(2*s.rto, maxRTO), -1, false
 	s.restartTimer()
 	if !s.open {
 		s.node.emitTCP(s.out, 0, syn, 0, ecn.NotECT)
@@ -203,7 +206,7 @@ func (s *tcpSender) fill() {
 	if !s.recovering && s.limitedTransmit {
 		allowed += int64(min(s.duplicates, 2))
 	}
-	for ; s.next < s.segments && s.next-s.acked < allowed; s.next++ {
+	for ; !s.resting && s.next < s.segments && s.next-s.acked < allowed; s.next++ {
 		s.send(s.next)
 	}
 }
