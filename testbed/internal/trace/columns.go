@@ -117,8 +117,8 @@ func (c *columns) packet(row []string) (p Packet, err error) {
 		return p, fmt.Errorf("%q is not a time; %s", row[c.time], rowsNeed)
 	}
 	cell = strings.TrimSuffix(strings.TrimSpace(row[c.size]), ".0")
-	if c.exported {
-		cell = c.cell(row, c.names[c.size])
+	if outer, _, _ := strings.Cut(cell, ","); c.exported && c.names[c.size] == "iplen" && len(outer) > 1 { // and not "1,500"
+		cell = outer
 	}
 	size, err := strconv.Atoi(cell)
 	if c.bits {

@@ -126,9 +126,23 @@ func (t *tableReader) finish() {
 		t.linkHeader = ethernetHeader
 		t.remark("has no header, and sizes up to 1514, so they are taken for Ethernet frames of 14 bytes more than the packet; to be sure, begin it with the names frame.time_epoch and frame.len")
 	}
+	if slices.Contains(t.names, "info") {
+		t.joinPortless()
+	}
 	for _, packets := range t.flows {
 		for i := range packets {
 			packets[i].Size = max(packets[i].Size-t.linkHeader, 1)
+		}
+	}
+}
+
+// joinPortless makes one flow of all between two hosts if some of it has no ports.
+// Wireshark's Info leaves them out for a packet that it can say more about, such as one of TLS.
+func (t *tableReader) joinPortless() {
+	for _, f := range t.largestFirst() {
+		if hosts := (flow{end{host: f.src.host}, end{host: f.dst.host}}); f != hosts && t.flows[hosts] != nil {
+			t.flows[hosts] = append(t.flows[hosts], t.flows[f]...)
+			delete(t.flows, f)
 		}
 	}
 }

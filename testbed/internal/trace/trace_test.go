@@ -36,7 +36,7 @@ var forms = map[string]string{
 	"milliseconds": "bytes\ttime_ms\n200\t0\n1500\t20\n10\t40\n",
 	"bits":         "time,size (bits)\n0,1600\n0.02,12000\n0.04,80\n",
 	"gzip":         zipped("time,size\n0,200\n0.02,1500\n0.04,10\n"),
-	"Wireshark":    wireshark + `"1","0.0","a","b","RTP","214","PT=96, Seq=1"` + "\n" + `"2","0.02","a","b","RTP","1514",""` + "\n" + `"3","0.04","a","b","RTP","42","c"`,
+	"Wireshark":    wireshark + `"1","0.0","a","b","RTP","214","PT=96, Seq=1"` + "\n" + `"2","0.02","a","b","UDP","1514","4000 → 5004"` + "\n" + `"3","0.04","a","b","RTP","42","c"`,
 	"Wireshark on any interface, by the clock": wireshark + `"1","23:10:05.000000","::1","::2","UDP","220","4000 → 5004 Len=152"` + "\n" +
 		`"2","23:10:05.020000","::1","::2","UDP","1520","4000 → 5004 Len=1452"` + "\n" + `"3","23:10:05.040000","::1","::2","UDP","30","4000 → 5004"`,
 	"tshark":                 "frame.time_epoch\tframe.len\n1766182000.000000001\t214\n1766182000.040000001\t42\n1766182000.020000001\t1514\n",
@@ -119,19 +119,20 @@ func TestSeveralFlows(t *testing.T) {
 
 func TestBadTables(t *testing.T) {
 	for text, want := range map[string]string{
-		"when,size\n0,1\n":                 `t.csv:1: none of the columns ["when" "size"] is the time`,
-		"time,size (kB)\n0,1\n":            `t.csv:1: none of the columns ["time" "size (kB)"] is the size`,
-		"0,200\n0,5,200\n":                 "t.csv:2: the row has 3 cells",
-		"time,size\n1,200\n0.5,200":        "t.csv:3: the time is earlier",
-		"time;size\n0;200\n1;1.500":        `t.csv:3: "1.500" is not a size`,
-		"time,size\n0,200\nNaN,200":        `t.csv:3: "NaN" is not a time`,
-		"time,size\n0,200\n5m,200":         `t.csv:3: "5m" is not a time`,
-		"time,size\n0,200\n \n0,200\n":     "t.csv: needs at least two packets",
-		"1 I 0 3000\n2 P 40\n":             "t.csv:2: the row is not like the first",
-		zipped("0,200\n1,200\n")[:20]:      "t.csv: cannot be unpacked",
-		"0,200\n#N/A,200\n1,200\n":         "t.csv:2: has a spreadsheet's error",
-		"0,200\n#DIV/0!,200\n1,200\n":      "t.csv:2: has a spreadsheet's error",
-		"0,200\n1,200\n#####,200\n2,200\n": "t.csv:3: has a spreadsheet's error",
+		"when,size\n0,1\n":                             `t.csv:1: none of the columns ["when" "size"] is the time`,
+		"time,size (kB)\n0,1\n":                        `t.csv:1: none of the columns ["time" "size (kB)"] is the size`,
+		wireshark + `"1","0","a","b","UDP","1,214",""`: `t.csv:2: "1,214" is not a size`,
+		"0,200\n0,5,200\n":                             "t.csv:2: the row has 3 cells",
+		"time,size\n1,200\n0.5,200":                    "t.csv:3: the time is earlier",
+		"time;size\n0;200\n1;1.500":                    `t.csv:3: "1.500" is not a size`,
+		"time,size\n0,200\nNaN,200":                    `t.csv:3: "NaN" is not a time`,
+		"time,size\n0,200\n5m,200":                     `t.csv:3: "5m" is not a time`,
+		"time,size\n0,200\n \n0,200\n":                 "t.csv: needs at least two packets",
+		"1 I 0 3000\n2 P 40\n":                         "t.csv:2: the row is not like the first",
+		zipped("0,200\n1,200\n")[:20]:                  "t.csv: cannot be unpacked",
+		"0,200\n#N/A,200\n1,200\n":                     "t.csv:2: has a spreadsheet's error",
+		"0,200\n#DIV/0!,200\n1,200\n":                  "t.csv:2: has a spreadsheet's error",
+		"0,200\n1,200\n#####,200\n2,200\n":             "t.csv:3: has a spreadsheet's error",
 	} {
 		if _, err := Parse("t.csv", []byte(text), ""); err == nil || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("%q: got %v, want %s", text, err, want)
