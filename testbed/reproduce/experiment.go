@@ -87,7 +87,7 @@ func (e *experiment) runShared(seeds int, name string, set ...string) runs {
 
 func (l *lab) runOnce(s *testbed.Scenario) *testbed.Result {
 	options := l.options.Options
-	options.Dir, options.Progress = "", nil
+	options.Dir, options.Progress, options.Notice = "", nil, nil
 	l.count(1, 0)
 	r, err := testbed.Run(l.ctx, s, options)
 	l.count(0, 1)

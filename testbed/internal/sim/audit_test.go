@@ -52,7 +52,7 @@ func tapInto(capture audit.Capture, link string, rate units.Rate) func(packet, t
 		const segment, segments = 1460, 42 // of a transfer
 		seen := audit.Packet{
 			At: left, Back: rate == 0, Flow: p.flow, Size: int(p.size), ECN: c, Payload: bytes.Clone(p.message),
-			ID: maphash.String(idSeed, fmt.Sprint(p.flow, p.sent, p.seq, p.message)),
+			ID: maphash.String(idSeed, fmt.Sprint(p.flow, p.sent, p.seq, string(p.message))),
 		}
 		if !seen.Back {
 			seen.At -= rate.TimeFor(units.Size(p.size))

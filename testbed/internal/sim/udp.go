@@ -47,9 +47,9 @@ func (w *world) carrying(c *channel, payload []byte, receive func(*packet)) *cha
 	}
 	own := w.spare[len(w.spare)-1]
 	w.spare = w.spare[:len(w.spare)-1]
-	message := append(own.message[:0], payload...)
+	buffer := own.message[:0]
 	*own = *c
-	own.message, own.receive, own.passive = message, receive, false
+	own.message, own.receive, own.passive = append(buffer, payload...), receive, false
 	return own
 }
 
