@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -31,12 +32,22 @@ type link struct {
 	filters          map[rsvp.Flow]filter
 	blocked          map[rsvp.Flow]uint16 // the number of each one's filter
 	classes, numbers numbers
+	parting          []parting
 
 	waited, longestWait time.Duration
 	// restSent is what best effort had sent, starved ago.
 	restSent uint64
 	starved  time.Duration
 }
+
+// parting is a reservation that has ended. Its class stays for a moment, since
+// the teardown goes first and can overtake the last packets.
+type parting struct {
+	flows []rsvp.Flow
+	since time.Time
+}
+
+const lastPackets = 200 * time.Millisecond
 
 type filter struct{ number, class uint16 }
 
@@ -78,6 +89,9 @@ func Open(plan []datapath.Link, anySourcePort bool) (datapath.Queues, []intserv.
 func (l *link) Schedule(want engine.Reservation, have *engine.Reservation) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.settle(func(p parting) bool {
+		return len(want.Flows) > l.numbers.left() || slices.ContainsFunc(p.flows, func(flow rsvp.Flow) bool { return slices.Contains(want.Flows, flow) })
+	})
 	var joining []rsvp.Flow
 	for _, flow := range want.Flows {
 		if _, present := l.filters[flow]; !present {
@@ -115,13 +129,25 @@ func (l *link) Schedule(want engine.Reservation, have *engine.Reservation) error
 func (l *link) Unschedule(r engine.Reservation) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.remove(r.Flows, l.filters[r.Flows[0]].class)
+	l.parting = append(l.parting, parting{slices.Clone(r.Flows), time.Now()})
+}
+
+// settle removes the classes of the ended reservations that are due.
+func (l *link) settle(due func(parting) bool) {
+	l.parting = slices.DeleteFunc(l.parting, func(p parting) bool {
+		if !due(p) {
+			return false
+		}
+		l.remove(p.flows, l.filters[p.flows[0]].class)
+		return true
+	})
 }
 
 // Block has every packet of a flow dropped, or ends that.
 func (l *link) Block(flow rsvp.Flow, blocked bool) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.settle(func(p parting) bool { return slices.Contains(p.flows, flow) })
 	switch number, is := l.blocked[flow]; {
 	case is == blocked:
 		return nil
@@ -174,6 +200,7 @@ func (all links) Run(ctx context.Context) error {
 func (l *link) sample(elapsed time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.settle(func(p parting) bool { return time.Since(p.since) >= lastPackets })
 	stats, _ := l.shaper.Stats() // none if the interface has gone
 	l.waited += time.Duration(stats.Packets) * elapsed
 	// Best effort waits longest: for its backlog, at the rate that it is left with.

@@ -48,6 +48,12 @@ func TestOnlyAReservationsFlowsAreInItsClass(t *testing.T) {
 		classes := 3 // for signalling, best effort and what is dropped
 		if want == nil {
 			scheduler.Unschedule(*have)
+			before := queues.Queue(0, false).Reserved.Bytes
+			testenv.SendUDP(t, b.Src, b.Dst, 1, 1000)
+			if queues.Queue(0, false).Reserved.Bytes < before+800 {
+				t.Error("a last packet, which the teardown has overtaken, goes as best effort")
+			}
+			scheduler.(*link).settle(func(parting) bool { return true })
 		} else if err := scheduler.Schedule(*want, have); err != nil {
 			t.Fatal(err)
 		}
