@@ -1,8 +1,8 @@
 // Package aqm holds the queue management schemes that an internal node runs on
-// a link, and the interface for adding one.
+// a link, and two interfaces for adding one.
 //
-// A scheme only advises. The FIFO belongs to its caller, which also drops
-// whatever does not fit into the buffer.
+// A Marker only advises on arrivals, and the FIFO belongs to its caller. A
+// Discipline keeps the packets, and so can act as they leave and choose their order.
 package aqm
 
 import (

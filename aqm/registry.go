@@ -11,8 +11,9 @@ import (
 
 var registry = struct {
 	sync.RWMutex
-	schemes map[string]func(Link) Marker
-}{schemes: map[string]func(Link) Marker{}}
+	schemes     map[string]func(Link) Marker
+	disciplines map[string]func(Link) Discipline
+}{schemes: map[string]func(Link) Marker{}, disciplines: map[string]func(Link) Discipline{}}
 
 // Register makes a scheme available to files as aqm = { scheme = name }. The
 // function returns a pointer to a new marker that holds the default settings
@@ -20,14 +21,46 @@ var registry = struct {
 func Register(name string, defaults func(Link) Marker) {
 	registry.Lock()
 	defer registry.Unlock()
+	// A program's own marker may have the name of a discipline that was added after it was written.
 	name = strings.ToLower(name)
 	if registry.schemes[name] != nil {
 		panic("aqm: scheme " + name + " is registered twice")
 	}
 	registry.schemes[name] = defaults
+	delete(registry.disciplines, name)
 }
 
-// Schemes returns the registered names in order.
+// RegisterDiscipline is Register for a scheme that owns its queue.
+func RegisterDiscipline(name string, defaults func(Link) Discipline) {
+	registry.Lock()
+	defer registry.Unlock()
+	name = strings.ToLower(name)
+	if registry.schemes[name] != nil || registry.disciplines[name] != nil {
+		panic("aqm: scheme " + name + " is registered twice")
+	}
+	registry.disciplines[name] = defaults
+}
+
+// Disciplines returns the names of the schemes that own their queues, in order.
+func Disciplines() []string {
+	registry.RLock()
+	defer registry.RUnlock()
+	return slices.Sorted(maps.Keys(registry.disciplines))
+}
+
+// NewDiscipline is New for one of those.
+func NewDiscipline(scheme string, link Link) (Discipline, error) {
+	scheme = strings.ToLower(scheme)
+	if err := setting.OneOf("scheme", scheme, Disciplines()...); err != nil {
+		return nil, err
+	}
+	registry.RLock()
+	defaults := registry.disciplines[scheme]
+	registry.RUnlock()
+	return defaults(link), nil
+}
+
+// Schemes returns the markers' names in order.
 func Schemes() []string {
 	registry.RLock()
 	defer registry.RUnlock()

@@ -2,6 +2,7 @@ package datapath
 
 import (
 	"bytes"
+	"errors"
 	"math/rand/v2"
 	"net"
 	"net/netip"
@@ -13,6 +14,7 @@ import (
 	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/held"
 	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
@@ -43,6 +45,9 @@ type Forwarder struct {
 	parting []parting
 	shaped  []int // the interface of each queue
 	queues  []*fifo.Queue
+	// A link whose scheme keeps the packets has one of these instead, by its number. Release applies what has changed.
+	holding map[int]*held.Queue[waiting]
+	changed map[int]Link
 	places  []gauge.Place
 	dscp    *uint8
 	marks   chan<- Mark
@@ -61,7 +66,11 @@ func NewForwarder(plan Plan, rng *rand.Rand) *Forwarder {
 	for _, iface := range plan.Core {
 		f.core = append(f.core, iface.Index)
 	}
-	for _, l := range plan.Links {
+	f.holding, f.changed = map[int]*held.Queue[waiting]{}, map[int]Link{}
+	for i, l := range plan.Links {
+		if held.Is(l.Marker) {
+			f.holding[i] = held.New[waiting](l.Link, l.Marker, rng, exit{})
+		}
 		f.shaped, f.queues = append(f.shaped, l.Interface.Index), append(f.queues, fifo.New(l.Link, l.Marker, rng))
 		f.places = append(f.places, l.Place)
 	}
@@ -102,6 +111,8 @@ func (f *Forwarder) Schedule(now time.Duration, data []byte, in, out int) (verdi
 	case in == Local && h.TTL == 255:
 		// Neighbour discovery and BFD keep the link itself alive. Like ARP they go unjudged (§5 of the paper).
 		f.queues[i].Skip(now, size)
+	case f.Holds() && f.holding[i] != nil:
+		leaves = Undecided
 	default:
 		if controlled && p.ECN.Capable() && gauge.Is(&h) && f.queues[i].Fill(now, gauge.PayloadOf(&h), f.places[i]) {
 			verdict = Filled
@@ -203,17 +214,31 @@ func (f *Forwarder) Correct(now time.Duration, i int, backlog, burst units.Size)
 	f.queues[i].Correct(now, backlog, burst)
 }
 
-// Requeue gives the shadow queue of link i another link and marker.
-func (f *Forwarder) Requeue(i int, link Link) {
+// Requeue gives the queue of link i another link and marker.
+func (f *Forwarder) Requeue(i int, link Link) error {
 	f.Lock()
 	defer f.Unlock()
-	f.queues[i].Relink(link.Link, link.Marker)
+	switch holds := f.holding[i] != nil; {
+	case holds != held.Is(link.Marker):
+		return errors.New("only a restart can change between a scheme that owns its queue and a marker")
+	case holds:
+		f.changed[i] = link
+	default:
+		f.queues[i].Relink(link.Link, link.Marker)
+	}
+	return nil
 }
 
 // Queue implements Path.
 func (f *Forwarder) Queue(i int, resetPeak bool) fifo.Counters {
 	f.Lock()
 	defer f.Unlock()
+	if q := f.holding[i]; q != nil {
+		if resetPeak {
+			defer q.ResetPeak()
+		}
+		return q.Counters()
+	}
 	counters := f.queues[i].Counters(clock.Now())
 	if resetPeak {
 		f.queues[i].ResetPeak()

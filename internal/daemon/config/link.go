@@ -3,12 +3,15 @@ package config
 import (
 	"cmp"
 	"maps"
+	"slices"
+	"strings"
 
 	"github.com/loadgate/loadgate/aqm"
 	_ "github.com/loadgate/loadgate/dqm" // registers lbm
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/held"
 	_ "github.com/loadgate/loadgate/pcn" // registers its meters
 	"github.com/loadgate/loadgate/units"
 )
@@ -34,11 +37,11 @@ func (l *Link) Validate() error {
 	if l.AQM == nil {
 		l.AQM = tomlfile.Table{"scheme": "droptail"}
 	}
-	marker, err := l.newScheme()
+	scheme, err := l.newScheme()
 	if err != nil {
 		return err
 	}
-	settings, err := tomlfile.TableOf(marker)
+	settings, err := tomlfile.TableOf(scheme)
 	if err != nil {
 		return setting.Within("aqm", err)
 	}
@@ -63,28 +66,49 @@ func (l *Link) Shape() aqm.Link { return aqm.Link{Rate: l.Rate, Buffer: l.Buffer
 
 // NewMarker returns a fresh marker for the link, ready for its first packet.
 func (l *Link) NewMarker() (aqm.Marker, error) {
-	marker, err := l.newScheme()
-	if err == nil && l.Buffer.Packets > 0 {
+	scheme, err := l.newScheme()
+	if err != nil {
+		return nil, err
+	}
+	marker, isMarker := scheme.(aqm.Marker)
+	if !isMarker {
+		marker = held.Scheme{Discipline: scheme.(aqm.Discipline)}
+	}
+	if l.Buffer.Packets > 0 {
 		marker = fifo.Limited{Marker: marker, Packets: l.Buffer.Packets}
 	}
-	return marker, err
+	return marker, nil
 }
 
-// marker returns that of a valid link, to look at its settings.
-func (l *Link) marker() aqm.Marker {
-	marker, _ := l.newScheme()
-	return marker
+// Scheme is an aqm.Marker or an aqm.Discipline.
+type Scheme interface{ Init(aqm.Link) error }
+
+// DefaultScheme returns the named one with its defaults.
+func DefaultScheme(name string, link aqm.Link) (Scheme, error) {
+	if slices.Contains(aqm.Disciplines(), strings.ToLower(name)) {
+		return aqm.NewDiscipline(name, link)
+	}
+	if err := setting.OneOf("scheme", strings.ToLower(name), slices.Sorted(slices.Values(append(aqm.Schemes(), aqm.Disciplines()...)))...); err != nil {
+		return nil, err
+	}
+	return aqm.New(name, link)
 }
 
-func (l *Link) newScheme() (aqm.Marker, error) {
-	marker, err := aqm.New(l.Scheme(), l.Shape())
+// settings returns the scheme of a valid link.
+func (l *Link) settings() Scheme {
+	scheme, _ := l.newScheme()
+	return scheme
+}
+
+func (l *Link) newScheme() (Scheme, error) {
+	scheme, err := DefaultScheme(l.Scheme(), l.Shape())
 	if err != nil {
 		return nil, setting.Within("aqm", err)
 	}
 	settings := maps.Clone(l.AQM)
 	delete(settings, "scheme")
-	if err := tomlfile.Bind(settings, marker); err != nil {
+	if err := tomlfile.Bind(settings, scheme); err != nil {
 		return nil, setting.Within("aqm", err)
 	}
-	return marker, setting.Within("aqm", marker.Init(l.Shape()))
+	return scheme, setting.Within("aqm", scheme.Init(l.Shape()))
 }

@@ -6,7 +6,6 @@ import (
 	"reflect"
 	"slices"
 
-	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
 	"github.com/loadgate/loadgate/lcg"
@@ -59,15 +58,15 @@ func (w *Warnings) Control(c lcg.Config) {
 
 // Link warns of a link's own keys.
 func (w *Warnings) Link(key string, l *Link) {
-	if m := excessMeter(l.marker()); m != nil {
+	if m := excessMeter(l.settings()); m != nil {
 		w.Add(m.Reduction == pcn.NoReduction && m.Pace != pcn.DefaultPace, key+".aqm", "aggressiveness and termination_delay have no effect here without reduction")
 	}
-	_, isLBM := l.marker().(*dqm.LBM)
+	_, isLBM := l.settings().(*dqm.LBM)
 	w.Add(isLBM && l.Buffer.Packets > 0, key+".buffer", "counts packets, but lbm keeps room for reserved traffic in bytes, so small packets of other traffic can crowd it out; give it in bytes or as a time")
 }
 
-func excessMeter(marker aqm.Marker) *pcn.ExcessMeter {
-	switch m := marker.(type) {
+func excessMeter(scheme Scheme) *pcn.ExcessMeter {
+	switch m := scheme.(type) {
 	case *pcn.Excess:
 		return &m.ExcessMeter
 	case *pcn.Both:
@@ -96,7 +95,7 @@ func (l *Link) Suits(admission lcg.Admission) (suits bool, wanted string) {
 func (w *Warnings) CoreLink(key string, l *Link, c lcg.Config) {
 	suits, wanted := l.Suits(c.Admission)
 	w.Add(!suits && l.Scheme() != "droptail", key+".aqm", "is %s, but admission = %q needs the marks of %s, so the gateways misjudge this link", l.Scheme(), c.Admission, wanted)
-	if m, ok := l.marker().(*dqm.LBM); ok && (c.Admission == lcg.ByLoad || c.Scaling != lcg.NoScaling) {
+	if m, ok := l.settings().(*dqm.LBM); ok && (c.Admission == lcg.ByLoad || c.Scaling != lcg.NoScaling) {
 		w.Add(m.Steepness != c.Steepness, key+".aqm.steepness", "is %v, but control.steepness is %v, so the gateways misread its marks; set both alike", m.Steepness, c.Steepness)
 	}
 	w.Termination(key, l, c.Termination)
@@ -107,7 +106,7 @@ func (w *Warnings) Termination(key string, l *Link, method pcn.Method) {
 	if method == pcn.None {
 		return
 	}
-	m := excessMeter(l.marker())
+	m := excessMeter(l.settings())
 	if m == nil {
 		setsCE, _ := l.Suits(lcg.ByMarks)
 		w.Add(setsCE, key+".aqm", "is %s, whose every mark termination = %q takes for overload; use excess or pcn", l.Scheme(), method)
@@ -118,7 +117,7 @@ func (w *Warnings) Termination(key string, l *Link, method pcn.Method) {
 }
 
 // MetersExcess reports whether the link's marks can end flows.
-func (l *Link) MetersExcess() bool { return excessMeter(l.marker()) != nil }
+func (l *Link) MetersExcess() bool { return excessMeter(l.settings()) != nil }
 
 // Warn returns the warnings about a daemon's file, given the gateways that are in its domain.
 func Warn(file File, gateways map[string]*Gateway) (w Warnings) {

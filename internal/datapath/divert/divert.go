@@ -18,7 +18,6 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/internal/base/clock"
-	"github.com/loadgate/loadgate/internal/base/timers"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/divert/ipfw"
 )
@@ -125,10 +124,16 @@ func (p *path) take(now time.Duration, packet []byte, from Origin) {
 		return
 	}
 	p.Lock()
+	defer p.Unlock()
 	verdict, leaves := p.Schedule(now, packet, in, out)
-	p.Unlock()
 	switch {
 	case verdict == datapath.Dropped:
+	case leaves == datapath.Undecided:
+		p.Hold(now, packet, out, verdict, func(packet []byte, verdict datapath.Verdict) {
+			if verdict != datapath.Dropped {
+				p.write(packet, from)
+			}
+		})
 	case leaves > now:
 		p.queues[out] = append(p.queues[out], waiter{bytes.Clone(packet), from, leaves})
 	default:
@@ -138,7 +143,9 @@ func (p *path) take(now time.Duration, packet []byte, from Origin) {
 
 // release sends the packets whose turn has come, and returns when the next one's does.
 func (p *path) release(now time.Duration) time.Duration {
-	next := timers.Never
+	p.Lock()
+	next := p.Release(now)
+	p.Unlock()
 	for out, queue := range p.queues {
 		for ; len(queue) > 0 && queue[0].leaves <= now; queue = queue[1:] {
 			p.write(queue[0].packet, queue[0].from)
@@ -159,10 +166,7 @@ func (p *path) write(packet []byte, from Origin) {
 	}
 }
 
-func (p *path) Relink(i int, link datapath.Link) error {
-	p.Requeue(i, link)
-	return nil
-}
+func (p *path) Relink(i int, link datapath.Link) error { return p.Requeue(i, link) }
 
 // Lost is as of the last time that the rules were listed.
 func (p *path) Lost() uint64 { return p.unread.Load() + p.unwritten.Load() }

@@ -1,11 +1,13 @@
 package nfqueue
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,8 +15,10 @@ import (
 
 	"github.com/google/nftables/expr"
 
+	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/datapath/held"
 	"github.com/loadgate/loadgate/internal/datapath/netdev"
 )
 
@@ -35,6 +39,7 @@ type path struct {
 	resender resender // nil if the kernel takes changed packets back
 
 	verdicts  verdicts
+	failure   error // of a write of verdicts on held packets
 	nextID    uint32
 	corrected time.Duration
 	lost      atomic.Uint64
@@ -56,9 +61,10 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 	}
 	p := &path{Forwarder: datapath.NewForwarder(plan, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))), plan: plan, socket: socket, ports: portsOf(plan)}
 	p.learnAddresses()
+	p.verdicts.singly = p.Holds()
 	p.plan.Inherited = nil // which has been installed, and can be large
 	for _, link := range plan.Links {
-		s, err := netdev.NewShaper(link.Interface, link.Link, link.Replace)
+		s, err := netdev.NewShaper(link.Interface, limitOf(link), link.Replace)
 		if err != nil {
 			return nil, errors.Join(err, p.Close())
 		}
@@ -87,6 +93,14 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 	return p, nil
 }
 
+// limitOf returns the kernel's rate limit. Behind a scheme that paces the link itself it must be faster, or a second queue would stand there.
+func limitOf(link datapath.Link) aqm.Link {
+	if held.Is(link.Marker) {
+		link.Rate += link.Rate / 4
+	}
+	return link.Link
+}
+
 func (p *path) Close() (err error) {
 	if p.queue != nil {
 		err = removeRules()
@@ -104,11 +118,10 @@ func (p *path) Close() (err error) {
 func (p *path) Relink(i int, link datapath.Link) error {
 	p.shaping.Lock()
 	defer p.shaping.Unlock()
-	err := p.shapers[i].Change(link.Link)
-	if err == nil {
-		p.Requeue(i, link)
+	if err := p.Requeue(i, link); err != nil {
+		return err
 	}
-	return err
+	return p.shapers[i].Change(limitOf(link))
 }
 
 func (p *path) learnAddresses() {
@@ -161,15 +174,30 @@ func (p *path) Run(ctx context.Context) error {
 // step handles one batch.
 func (p *path) step() error {
 	n, err := p.socket.read()
+	if p.Holds() && errors.Is(err, os.ErrDeadlineExceeded) {
+		err = nil
+	}
 	for i := 0; i < n && err == nil; {
 		i = p.judge(i, n)
 		err = p.flush()
+	}
+	if p.Holds() && err == nil {
+		err = p.release()
 	}
 	if now := clock.Now(); now-p.corrected >= correctEvery {
 		p.corrected = now
 		p.correct()
 	}
 	return err
+}
+
+// release sends the held packets that are due, and has the next read end in time for the rest.
+func (p *path) release() error {
+	p.Lock()
+	now := clock.Now()
+	next := p.Release(now)
+	p.Unlock()
+	return errors.Join(p.failure, p.flush(), p.socket.file.SetReadDeadline(time.Now().Add(min(next-now, correctEvery))))
 }
 
 // judge treats the batch from message i on, and returns where it stopped.
@@ -188,29 +216,49 @@ func (p *path) judge(i, n int) int {
 			p.lost.Add(uint64(packet.id - p.nextID))
 		}
 		p.nextID = packet.id + 1
-		p.verdicts.add(packet, p.verdictOn(now, packet))
+		p.treat(now, packet)
 	}
 	return i
 }
 
-func (p *path) verdictOn(now time.Duration, packet packet) datapath.Verdict {
+func (p *path) treat(now time.Duration, packet packet) {
 	if p.resender != nil && packet.in == datapath.Local && packet.mark == resent {
-		return datapath.Unchanged
+		p.verdicts.add(packet, datapath.Unchanged)
+		return
 	}
 	if slices.Contains(p.ports, packet.port) {
 		packet.out = packet.port
 	}
-	verdict := p.Judge(now, packet.data, packet.in, packet.out)
+	verdict, leaves := p.Schedule(now, packet.data, packet.in, packet.out)
+	if leaves == datapath.Undecided {
+		p.hold(now, packet, verdict)
+	} else {
+		p.answer(packet, verdict)
+	}
+}
+
+// hold leaves a packet in the kernel's queue until its link's scheme is done with it.
+func (p *path) hold(now time.Duration, packet packet, verdict datapath.Verdict) {
+	p.Hold(now, packet.data, packet.out, verdict, func(data []byte, verdict datapath.Verdict) {
+		packet.data = data
+		p.answer(packet, verdict)
+		if len(p.verdicts.buffer) >= flushAbove {
+			p.failure = cmp.Or(p.failure, p.flush())
+		}
+	})
+}
+
+func (p *path) answer(packet packet, verdict datapath.Verdict) {
 	switch {
 	case packet.cutOff && verdict == datapath.Rewritten:
-		return datapath.Dropped // it would leave without its end
+		verdict = datapath.Dropped // it would leave without its end
 	case p.resender != nil && verdict == datapath.Filled:
 		if !p.resender.send(packet) {
 			p.lost.Add(1)
 		}
-		return datapath.Dropped
+		verdict = datapath.Dropped
 	}
-	return verdict
+	p.verdicts.add(packet, verdict)
 }
 
 func (p *path) flush() error {

@@ -82,10 +82,12 @@ type verdicts struct {
 	// Unchanged packets in a row share one message, which names the last.
 	run     bool
 	lastRun uint32
+	// singly gives each its own, since that message would release the packets that are being held too.
+	singly bool
 }
 
 func (v *verdicts) add(p packet, verdict datapath.Verdict) {
-	if verdict == datapath.Unchanged {
+	if verdict == datapath.Unchanged && !v.singly {
 		v.run, v.lastRun = true, p.id
 		return
 	}
@@ -93,6 +95,8 @@ func (v *verdicts) add(p packet, verdict datapath.Verdict) {
 	switch {
 	case verdict == datapath.Dropped:
 		v.append(msgVerdict, nfDrop, p.id, 0, nil)
+	case verdict == datapath.Unchanged:
+		v.append(msgVerdict, nfAccept, p.id, 0, nil)
 	case v.byMark:
 		h, _ := iphdr.Parse(p.data)
 		var mark [4]byte

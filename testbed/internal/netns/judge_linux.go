@@ -51,6 +51,12 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 	warn := func(format string, args ...any) {
 		res.Summary.Warnings = append(res.Summary.Warnings, fmt.Sprintf(format, args...))
 	}
+	for _, class := range r.scenario.Classes {
+		if class.Congestion == "dctcp" && class.ECT == nil {
+			warn("traffic.%s: the kernel's dctcp sends ECT(0), where the simulator's sends ECT(1); set ect = 0 to have them alike", class.Name)
+			others++
+		}
+	}
 	const behind = "the machine could not keep up: "
 	if rig.SendLate.P99 > mostLateMs {
 		warn(behind+"1%% of the packets were sent %.0f ms or more late, so the traffic was burstier than planned", rig.SendLate.P99)

@@ -59,6 +59,7 @@ func checkReal(s *scenario.Scenario) (err error) {
 		err = cmp.Or(err, setting.Within("traffic."+class.Name, cmp.Or(
 			setting.Require(class.PacketCV == 0 || class.PacketMin >= stream.MinPacket, "packet_min",
 				"is %v, but a real packet needs %v for its time stamp; raise it, or use the simulator", class.PacketMin, stream.MinPacket),
+			setting.Require(!class.IsTCP() || class.ECT == nil || *class.ECT == 0, "ect", "is 1, but the kernel's TCP sends ECT(0); use the simulator, or a source that uses UDP"),
 			setting.Require(class.Window == 0, "window", "is for the simulator's TCP; remove it, or use the simulator"),
 			setting.Require(cmp.Or(class.Stack, scenario.Linux) == scenario.Linux, "tcp_stack", "is %q, which only the simulator has; remove it, or use the simulator", class.Stack),
 		)))

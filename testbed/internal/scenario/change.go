@@ -33,15 +33,16 @@ func Change(doc *tomlfile.Document, text string) (w config.Warnings, err error) 
 }
 
 // homonyms are the keys that mean different things to different schemes.
-var homonyms = []string{"alpha", "gamma", "interval", "max_age", "reference", "rtt", "window"}
+var homonyms = []string{"alpha", "gamma", "interval", "max_age", "ramp_from", "reference", "rtt", "window"}
 
 func carryOver(before tomlfile.Table, scheme string) (kept tomlfile.Table, lost []string) {
-	same := (&config.Link{AQM: before}).Scheme() == strings.ToLower(scheme)
+	from, to := (&config.Link{AQM: before}).Scheme(), strings.ToLower(scheme)
+	same, kin := from == to, strings.HasSuffix(from, "codel") && strings.HasSuffix(to, "codel")
 	kept = tomlfile.Table{"scheme": scheme}
 	for _, key := range slices.Sorted(maps.Keys(before)) {
 		switch value := before[key]; {
 		case key == "scheme":
-		case same || !slices.Contains(homonyms, key) && takes(scheme, key, value):
+		case same || (kin || !slices.Contains(homonyms, key)) && takes(scheme, key, value):
 			kept[key] = value
 		default:
 			lost = append(lost, key)
@@ -53,6 +54,6 @@ func carryOver(before tomlfile.Table, scheme string) (kept tomlfile.Table, lost 
 // takes reports whether a scheme has a key. Of a preset it must know the name too.
 func takes(scheme, key string, value any) bool {
 	link := aqm.Link{Rate: 10 * units.Mbit, Buffer: units.MB}
-	marker, err := aqm.New(scheme, link)
+	marker, err := config.DefaultScheme(scheme, link)
 	return err == nil && tomlfile.Bind(tomlfile.Table{key: value}, marker) == nil && (key != "preset" || marker.Init(link) == nil)
 }

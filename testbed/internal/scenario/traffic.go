@@ -79,7 +79,8 @@ type Traffic struct {
 	Congestion string `toml:"congestion,omitempty"`
 	// Stack is whose constants the simulator's TCP has.
 	Stack Stack `toml:"tcp_stack,omitempty"`
-	// ECN makes the host itself send ECT.
+	// ECN makes the host itself send ECT, and ECT says which: 0, or 1 for L4S.
+	ECT  *int   `toml:"ect"`
 	ECN  *bool  `toml:"ecn"`
 	DSCP *uint8 `toml:"dscp"`
 
@@ -133,7 +134,10 @@ func (t *Traffic) Marking() (dscp uint8, c ecn.Codepoint) {
 	if t.DSCP != nil {
 		dscp = *t.DSCP
 	}
-	if *t.ECN {
+	switch l4s := t.ECT == nil && t.Congestion == "dctcp" || t.ECT != nil && *t.ECT == 1; {
+	case *t.ECN && l4s:
+		c = ecn.ECT1
+	case *t.ECN:
 		c = ecn.ECT0
 	}
 	return dscp, c
@@ -155,10 +159,10 @@ func (t *Traffic) validate(s *Scenario) error {
 	if !s.Control.Classify {
 		t.DSCP = cmp.Or(t.DSCP, s.Control.DSCP)
 	}
-	if t.Admit == ByProbe || t.Termination.ByMarks() {
+	if t.Admit == ByProbe || t.Termination.ByMarks() || t.ECT != nil {
 		t.ECN = cmp.Or(t.ECN, new(true))
 	}
-	if err := cmp.Or(setting.DSCP(t.DSCP), t.validateSource(s)); err != nil {
+	if err := cmp.Or(setting.DSCP(t.DSCP), setting.Between("ect", *cmp.Or(t.ECT, new(int)), 0, 1), t.validateSource(s)); err != nil {
 		return err
 	}
 	return cmp.Or(t.validateRequest(), t.validateEnds(s), t.validateProxy(s), t.validateArrivals(s.Duration))

@@ -4,8 +4,10 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/held"
 	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
@@ -25,6 +27,8 @@ type packet struct {
 	// underWay says that its sender has returned, so that whatever receives it may answer at once.
 	underWay bool
 	seq      int64 // in segments
+	// sack is the block of segments that an acknowledgement reports beyond seq, counted from there.
+	sack struct{ from, to int32 }
 }
 
 // channel is what all packets of one flow have in common.
@@ -56,6 +60,7 @@ type port struct {
 	owner *node
 	// A link has one of these, and a wire neither.
 	queue   *fifo.Queue
+	holding *holding
 	classes *classes
 	lossRNG *rand.Rand
 	// tap, if a test sets it, sees each packet that leaves, and when it has.
@@ -85,8 +90,12 @@ func (o *port) init(owner *node, index int) error {
 		return nil
 	}
 	marker, err := o.Link.NewMarker()
-	if err == nil {
-		o.queue = fifo.New(o.Link.Shape(), marker, o.scenario.Rand("link "+o.Link.Name))
+	switch rng := o.scenario.Rand("link " + o.Link.Name); {
+	case err != nil:
+	case held.Is(marker):
+		o.holding = newHolding(o, marker, rng)
+	default:
+		o.queue = fifo.New(o.Link.Shape(), marker, rng)
 	}
 	return err
 }
@@ -102,6 +111,9 @@ func (o *port) send(p *packet) {
 		if !ok {
 			return
 		}
+	} else if o.holding != nil {
+		o.holding.offer(p)
+		return
 	} else if o.classes != nil {
 		o.classes.offer(p)
 		return
@@ -147,11 +159,24 @@ func (o *port) fire() {
 	o.far.owner.arrive(&o.far.owner.incoming, o.far)
 }
 
+func (o *port) relink(link aqm.Link, marker aqm.Marker) {
+	if o.holding != nil {
+		o.holding.Relink(o.now, link, marker)
+		o.holding.fire()
+	} else {
+		o.queue.Relink(link, marker)
+	}
+}
+
 // read returns a link's counters, and starts a new period for its peak.
 func (o *port) read() fifo.Counters {
 	if o.classes != nil {
 		defer o.classes.ResetPeak()
 		return o.classes.Counters()
+	}
+	if o.holding != nil {
+		defer o.holding.ResetPeak()
+		return o.holding.Counters()
 	}
 	defer o.queue.ResetPeak()
 	return o.queue.Counters(o.now)

@@ -78,8 +78,8 @@ func (w *world) run(ctx context.Context, progress func(result.Progress)) (*resul
 
 func newWorld(s *scenario.Scenario) (*world, error) {
 	for _, class := range s.Classes {
-		if class.IsTCP() && class.Congestion != scenario.Reno {
-			return nil, setting.Errorf("traffic."+class.Name+".congestion", "is %q, but the simulator has only %q; use the netns engine", class.Congestion, scenario.Reno)
+		if class.IsTCP() && class.Congestion != scenario.Reno && controls[class.Congestion] == nil {
+			return nil, setting.Errorf("traffic."+class.Name+".congestion", "is %q, but the simulator has only reno, cubic, dctcp and bbr; use the netns engine", class.Congestion)
 		}
 	}
 	w := &world{scenario: s, ports: map[*scenario.Port]*port{}, hashes: s.Rand("multipath")}
@@ -123,7 +123,7 @@ func (w *world) scheduleEvents(events []*scenario.Event) {
 			marker, err := e.Changed.NewMarker()
 			w.err = cmp.Or(w.err, err)
 			if err == nil {
-				w.ports[e.Port].queue.Relink(e.Changed.Shape(), marker)
+				w.ports[e.Port].relink(e.Changed.Shape(), marker)
 			}
 		}
 	}

@@ -71,6 +71,9 @@ type tcpSender struct {
 }
 
 func (n *node) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(time.Duration)) (func(), error) {
+	if class.Congestion != scenario.Reno {
+		return n.connectWithSACK(class, flow, size, done), nil
+	}
 	stack := stacks[cmp.Or(class.Stack, scenario.Linux)]
 	s := &tcpSender{
 		node: n, class: class, stack: stack, done: done, size: size, segments: math.MaxInt64,
