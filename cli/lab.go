@@ -22,7 +22,7 @@ func labCommand() *cobra.Command {
 		Use: "worker", Hidden: true, Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error { return testbed.Worker(args[0]) },
 	}
-	return command.Group("lab", "Run experiments, and report on them", listCommand(), runCommand(), reportCommand(), reproduceCommand(), exportCommand(), worker)
+	return command.Group("lab", "Run experiments, and report on them", listCommand(), runCommand(), reportCommand(), evaluateCommand(), reproduceCommand(), exportCommand(), worker)
 }
 
 // labFlags are those of "lab run" and "demo".

@@ -44,9 +44,14 @@ func listCommand() *cobra.Command {
 func reportCommand() *cobra.Command {
 	var out string
 	var asJSON bool
+	var paper paperFlags
 	cmd := &cobra.Command{
 		Use: "report DIR...", Short: "Redraw a stored result, or set several side by side", Args: cobra.MinimumNArgs(1),
+		Example: "  loadgate lab report results/mine --pdf --width 8.4cm --latex",
 		RunE: func(cmd *cobra.Command, dirs []string) error {
+			if err := paper.check(cmd); err != nil {
+				return err
+			}
 			outcome, err := testbed.Read(dirs...)
 			switch {
 			case err != nil:
@@ -61,6 +66,9 @@ func reportCommand() *cobra.Command {
 				return err
 			}
 			path, err := outcome.WriteReport(out)
+			if err == nil {
+				err = paper.write(cmd, outcome, out)
+			}
 			if err != nil {
 				return err
 			}
@@ -75,6 +83,7 @@ func reportCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&out, "out", "", "the `folder` to draw into (default the result's own, or for several a new one under results)")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the summary as JSON")
+	paper.addTo(cmd)
 	return cmd
 }
 

@@ -29,6 +29,8 @@ type LBM struct {
 	DiscardAbove units.Size `toml:"discard_above"`
 	SqueezeFrom  float64    `toml:"squeeze_from"`
 	SqueezeTo    float64    `toml:"squeeze_to"`
+	// Priority has the link send ECN-capable packets before all others.
+	Priority bool `toml:"priority,omitempty"`
 
 	link   aqm.Link
 	recent *ring.Ring

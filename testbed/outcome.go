@@ -52,6 +52,14 @@ func (o *Outcome) WriteReport(dir string) (string, error) {
 	return ReportPath(dir), page.Write(dir)
 }
 
+// WritePDFs stores the report's figures in dir/plots, without their titles. The width is in points, of which an inch has 72.
+func (o *Outcome) WritePDFs(dir string, width float64) error {
+	return report.New(o.Name, o.Points).WritePDFs(dir, width)
+}
+
+// WriteLaTeX stores the report's tables in dir/tables.
+func (o *Outcome) WriteLaTeX(dir string) error { return report.New(o.Name, o.Points).WriteLaTeX(dir) }
+
 // ReportPath returns where a folder's report is.
 func ReportPath(dir string) string { return filepath.Join(dir, report.PageFile) }
 
@@ -63,5 +71,6 @@ func (o *Outcome) store(dir string) error {
 	return errors.Join(err,
 		result.WriteJSON(filepath.Join(dir, result.SummaryFile), o),
 		result.WriteFile(filepath.Join(dir, "summary.csv"), result.StudyCSV(o.Points)),
+		result.WriteFile(filepath.Join(dir, "runs.csv"), result.RunsCSV(o.Points)),
 	)
 }

@@ -129,6 +129,9 @@ func runJobs(ctx context.Context, jobs []*job, options Options) error {
 
 // dropDetails frees what no report shows, so that many repeats fit into memory.
 func (j *job) dropDetails() {
+	if j.point+j.repeat > 0 {
+		j.result.Flows = nil
+	}
 	if j.repeat > 0 {
 		j.result.Series, j.result.Delays = result.Sheet{}, result.Sheet{}
 	}

@@ -21,7 +21,7 @@ func (d *daemon) status(r control.Request) control.Status {
 		return s
 	}
 	if r.Queues {
-		s.Queues = d.queueStates(r.ResetPeaks)
+		s.Queues = d.queueStates(r)
 	}
 	if d.queues != nil {
 		s.Lost = d.queues.Lost()
@@ -53,13 +53,16 @@ func (d *daemon) status(r control.Request) control.Status {
 	return s
 }
 
-func (d *daemon) queueStates(resetPeaks bool) []control.Queue {
+func (d *daemon) queueStates(r control.Request) []control.Queue {
 	queues := []control.Queue{}
 	for i, link := range d.links {
 		queues = append(queues, control.Queue{
 			Interface: link.Interface.Name, Scheme: link.scheme,
-			RateBps: int64(link.Rate), BufferBytes: int64(link.Buffer), Counters: d.queues.Queue(i, resetPeaks),
+			RateBps: int64(link.Rate), BufferBytes: int64(link.Buffer), Counters: d.queues.Queue(i, r.ResetPeaks),
 		})
+		if !r.Waits {
+			queues[i].Waits = nil
+		}
 	}
 	return queues
 }

@@ -11,9 +11,18 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath/bpf"
 	"github.com/loadgate/loadgate/internal/datapath/htb"
 	"github.com/loadgate/loadgate/internal/datapath/nfqueue"
+	"github.com/loadgate/loadgate/internal/datapath/stocked"
 )
 
-func openDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, config.Datapath, error) {
+func openDatapath(choice config.Datapath, plan datapath.Plan) (path datapath.Path, chosen config.Datapath, err error) {
+	path, err = stocked.Open(plan, func(plan datapath.Plan) (datapath.Path, error) {
+		path, chosen, err = chooseDatapath(choice, plan)
+		return path, err
+	})
+	return path, chosen, err
+}
+
+func chooseDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, config.Datapath, error) {
 	if choice == config.Divert {
 		return nil, choice, setting.Errorf("datapath", "is \"divert\", which is for FreeBSD; use \"auto\"")
 	}

@@ -51,6 +51,8 @@ type Link struct {
 	Interface net.Interface
 	aqm.Link
 	Marker aqm.Marker
+	// Stock is the words of the kernel's qdisc that stands behind the Marker, if one does.
+	Stock []string
 	// Place is what the link calls itself in gauges.
 	Place gauge.Place
 	// Replace allows the removal of somebody else's qdisc.

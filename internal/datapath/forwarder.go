@@ -113,6 +113,9 @@ func (f *Forwarder) Schedule(now time.Duration, data []byte, in, out int) (verdi
 		f.queues[i].Skip(now, size)
 	case f.Holds() && f.holding[i] != nil:
 		leaves = Undecided
+		if controlled && p.ECN.Capable() && gauge.Is(&h) && f.holding[i].Fill(now, gauge.PayloadOf(&h), f.places[i]) {
+			verdict = Filled
+		}
 	default:
 		if controlled && p.ECN.Capable() && gauge.Is(&h) && f.queues[i].Fill(now, gauge.PayloadOf(&h), f.places[i]) {
 			verdict = Filled
@@ -220,7 +223,7 @@ func (f *Forwarder) Requeue(i int, link Link) error {
 	defer f.Unlock()
 	switch holds := f.holding[i] != nil; {
 	case holds != held.Is(link.Marker):
-		return errors.New("only a restart can change between a scheme that owns its queue and a marker")
+		return errors.New("only a restart can change between a plain marker and a scheme that orders its queue")
 	case holds:
 		f.changed[i] = link
 	default:
@@ -237,9 +240,12 @@ func (f *Forwarder) Queue(i int, resetPeak bool) fifo.Counters {
 		if resetPeak {
 			defer q.ResetPeak()
 		}
-		return q.Counters()
+		counters := q.Counters()
+		counters.Waits = q.Waits()
+		return counters
 	}
 	counters := f.queues[i].Counters(clock.Now())
+	counters.Waits = f.queues[i].Waits()
 	if resetPeak {
 		f.queues[i].ResetPeak()
 	}

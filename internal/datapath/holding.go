@@ -25,10 +25,10 @@ type waiting struct {
 
 type exit struct{}
 
-func (exit) Send(w waiting, marked bool, _ time.Duration) {
-	if marked {
+func (exit) Send(w waiting, mark ecn.Codepoint, _ time.Duration) {
+	if mark != ecn.NotECT {
 		h, _ := iphdr.Parse(w.data)
-		iphdr.SetClass(w.data, h.DSCP, ecn.CE)
+		iphdr.SetClass(w.data, h.DSCP, mark)
 		w.verdict = max(w.verdict, Rewritten)
 	}
 	w.done(w.data, w.verdict)

@@ -93,7 +93,9 @@ func (l *lab) runOnce(s *testbed.Scenario) *testbed.Result {
 	l.count(0, 1)
 	if err != nil {
 		l.fail(err)
+		return nil
 	}
+	r.Flows = nil // those of all the runs would take gigabytes
 	return r
 }
 

@@ -118,7 +118,7 @@ func (f *Findings) page(chosen []paper, experiments []*experiment) report.Page {
 		"Where a paper gives words and no figure, the tolerance is our reading of them.",
 	)}
 	for _, p := range chosen {
-		page.Sections = append(page.Sections, f.verdicts(p)...)
+		page.Sections = append(page.Sections, f.verdicts(p, experiments)...)
 		for _, e := range experiments {
 			if e.paper == p.name {
 				page.Sections = append(page.Sections, e.Section)
@@ -128,14 +128,20 @@ func (f *Findings) page(chosen []paper, experiments []*experiment) report.Page {
 	return page
 }
 
-func (f *Findings) verdicts(p paper) (sections []report.Section) {
+func (f *Findings) verdicts(p paper, experiments []*experiment) (sections []report.Section) {
 	for _, basis := range bases {
-		t := &table.Table{Header: []string{"claim", "published", "measured", "tolerance", "verdict", "reason"}, Labels: 6}
-		for _, c := range claimsOf(f.Claims, p.name, basis) {
-			t.Add(c.Claim, string(c.Published), c.interval(), c.Tolerance.String(), string(c.Verdict), c.Reason)
+		section := report.Section{Title: p.name + ". " + headings[basis]}
+		for _, e := range experiments {
+			for _, c := range claimsOf(e.claims, p.name, basis) {
+				v := report.Verdict{Claim: c.Claim, Published: string(c.Published), Measured: c.interval(), Tolerance: c.Tolerance.String(), Verdict: string(c.Verdict), Reason: c.Reason}
+				if len(e.Figures)+len(e.Tables) > 0 {
+					v.Section = e.Title
+				}
+				section.Verdicts = append(section.Verdicts, v)
+			}
 		}
-		if len(t.Rows) > 0 {
-			sections = append(sections, report.Section{Title: p.name + ". " + headings[basis], Tables: []*table.Table{t}})
+		if section.Verdicts != nil {
+			sections = append(sections, section)
 		}
 	}
 	sections[0].Note = p.citation

@@ -12,6 +12,7 @@ import (
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/datapath/held"
+	"github.com/loadgate/loadgate/internal/datapath/stock"
 	_ "github.com/loadgate/loadgate/pcn" // registers its meters
 	"github.com/loadgate/loadgate/units"
 )
@@ -85,13 +86,22 @@ type Scheme interface{ Init(aqm.Link) error }
 
 // DefaultScheme returns the named one with its defaults.
 func DefaultScheme(name string, link aqm.Link) (Scheme, error) {
-	if slices.Contains(aqm.Disciplines(), strings.ToLower(name)) {
+	name = strings.ToLower(name)
+	switch {
+	case slices.Contains(aqm.Schemes(), name):
+		return aqm.New(name, link)
+	case slices.Contains(aqm.Disciplines(), name):
 		return aqm.NewDiscipline(name, link)
+	case name == stock.Name:
+		return &stock.Scheme{}, nil
 	}
-	if err := setting.OneOf("scheme", strings.ToLower(name), slices.Sorted(slices.Values(append(aqm.Schemes(), aqm.Disciplines()...)))...); err != nil {
-		return nil, err
-	}
-	return aqm.New(name, link)
+	return nil, setting.OneOf("scheme", name, slices.Sorted(slices.Values(slices.Concat(aqm.Schemes(), aqm.Disciplines(), []string{stock.Name})))...)
+}
+
+// IsStock reports whether a valid link has one of Linux's own qdiscs.
+func (l *Link) IsStock() bool {
+	_, is := l.settings().(*stock.Scheme)
+	return is
 }
 
 // settings returns the scheme of a valid link.

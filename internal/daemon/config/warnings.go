@@ -61,6 +61,7 @@ func (w *Warnings) Link(key string, l *Link) {
 	if m := excessMeter(l.settings()); m != nil {
 		w.Add(m.Reduction == pcn.NoReduction && m.Pace != pcn.DefaultPace, key+".aqm", "aggressiveness and termination_delay have no effect here without reduction")
 	}
+	w.Add(l.IsStock() && l.Buffer != (Buffer{}).resolved(l.Rate), key+".buffer", "has no effect on a qdisc of Linux; give that its own limit")
 	_, isLBM := l.settings().(*dqm.LBM)
 	w.Add(isLBM && l.Buffer.Packets > 0, key+".buffer", "counts packets, but lbm keeps room for reserved traffic in bytes, so small packets of other traffic can crowd it out; give it in bytes or as a time")
 }

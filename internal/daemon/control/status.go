@@ -20,6 +20,8 @@ type Request struct {
 	Sessions bool `json:"sessions,omitempty"`
 	Peers    bool `json:"peers,omitempty"`
 	Queues   bool `json:"queues,omitempty"`
+	// Waits adds the histogram of each queue's waits.
+	Waits bool `json:"waits,omitempty"`
 	// ResetPeaks starts a new period for each queue's longest wait.
 	ResetPeaks bool `json:"reset_peaks,omitempty"`
 }

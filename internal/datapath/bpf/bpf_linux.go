@@ -51,6 +51,9 @@ func (p *path) install(plan datapath.Plan) error {
 	}
 	for i, link := range plan.Links {
 		p.queues[i].shaper, err = netdev.NewShaper(link.Interface, link.Link, link.Replace)
+		if err == nil {
+			err = p.queues[i].shaper.Adopt(childOf(link))
+		}
 		if err != nil {
 			return err
 		}
@@ -146,7 +149,7 @@ func (p *path) Relink(i int, link datapath.Link) error {
 	}
 	err = q.retire()
 	p.loaded[slices.Index(p.loaded, q.Collection)], q.Collection = loaded, loaded
-	return errors.Join(err, q.shaper.Change(link.Link))
+	return errors.Join(err, q.shaper.Change(link.Link), q.shaper.Adopt(childOf(link)))
 }
 
 func (p *path) Repair() (restored []string, err error) {

@@ -48,11 +48,12 @@ type linkLink struct {
 		_   structs.HostLayout
 		Val uint32
 	}
-	Unused    uint32
-	Now       uint64
-	BusyUntil uint64
-	Counters  linkCounters
-	Recent    struct {
+	Unused        uint32
+	Now           uint64
+	BusyUntil     uint64
+	ReservedUntil uint64
+	Counters      linkCounters
+	Recent        struct {
 		_         structs.HostLayout
 		Displaced uint64
 		Next      uint32
@@ -185,10 +186,16 @@ type linkVqSettings struct {
 	Unused       uint32
 }
 
+type linkWaits struct {
+	_       structs.HostLayout
+	Buckets [3840]uint64
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	linkMapHistogram       = "histogram"
 	linkMapLinks           = "links"
 	linkMapScratch         = "scratch"
 	linkMapSlots           = "slots"
@@ -200,6 +207,7 @@ const (
 	linkVarCapacity        = "capacity"
 	linkVarControlledClass = "controlled_class"
 	linkVarExportVerdict   = "export_verdict"
+	linkVarFirstClass      = "first_class"
 	linkVarGiven           = "given"
 	linkVarLbm             = "lbm"
 	linkVarLinkHeader      = "link_header"
@@ -208,6 +216,7 @@ const (
 	linkVarPcn             = "pcn"
 	linkVarRed             = "red"
 	linkVarScheme          = "scheme"
+	linkVarSecondClass     = "second_class"
 	linkVarUnderTest       = "under_test"
 	linkVarVq              = "vq"
 	linkVarWindow          = "window"
@@ -263,9 +272,10 @@ type linkProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type linkMapSpecs struct {
-	Links   *ebpf.MapSpec `ebpf:"links"`
-	Scratch *ebpf.MapSpec `ebpf:"scratch"`
-	Slots   *ebpf.MapSpec `ebpf:"slots"`
+	Histogram *ebpf.MapSpec `ebpf:"histogram"`
+	Links     *ebpf.MapSpec `ebpf:"links"`
+	Scratch   *ebpf.MapSpec `ebpf:"scratch"`
+	Slots     *ebpf.MapSpec `ebpf:"slots"`
 }
 
 // linkVariableSpecs contains global variables before they are loaded into the kernel.
@@ -278,6 +288,7 @@ type linkVariableSpecs struct {
 	Capacity        *ebpf.VariableSpec `ebpf:"capacity"`
 	ControlledClass *ebpf.VariableSpec `ebpf:"controlled_class"`
 	ExportVerdict   *ebpf.VariableSpec `ebpf:"export_verdict"`
+	FirstClass      *ebpf.VariableSpec `ebpf:"first_class"`
 	Given           *ebpf.VariableSpec `ebpf:"given"`
 	Lbm             *ebpf.VariableSpec `ebpf:"lbm"`
 	LinkHeader      *ebpf.VariableSpec `ebpf:"link_header"`
@@ -286,6 +297,7 @@ type linkVariableSpecs struct {
 	Pcn             *ebpf.VariableSpec `ebpf:"pcn"`
 	Red             *ebpf.VariableSpec `ebpf:"red"`
 	Scheme          *ebpf.VariableSpec `ebpf:"scheme"`
+	SecondClass     *ebpf.VariableSpec `ebpf:"second_class"`
 	UnderTest       *ebpf.VariableSpec `ebpf:"under_test"`
 	Vq              *ebpf.VariableSpec `ebpf:"vq"`
 	Window          *ebpf.VariableSpec `ebpf:"window"`
@@ -311,13 +323,15 @@ func (o *linkObjects) Close() error {
 //
 // It can be passed to loadLinkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type linkMaps struct {
-	Links   *ebpf.Map `ebpf:"links"`
-	Scratch *ebpf.Map `ebpf:"scratch"`
-	Slots   *ebpf.Map `ebpf:"slots"`
+	Histogram *ebpf.Map `ebpf:"histogram"`
+	Links     *ebpf.Map `ebpf:"links"`
+	Scratch   *ebpf.Map `ebpf:"scratch"`
+	Slots     *ebpf.Map `ebpf:"slots"`
 }
 
 func (m *linkMaps) Close() error {
 	return _LinkClose(
+		m.Histogram,
 		m.Links,
 		m.Scratch,
 		m.Slots,
@@ -334,6 +348,7 @@ type linkVariables struct {
 	Capacity        *ebpf.Variable `ebpf:"capacity"`
 	ControlledClass *ebpf.Variable `ebpf:"controlled_class"`
 	ExportVerdict   *ebpf.Variable `ebpf:"export_verdict"`
+	FirstClass      *ebpf.Variable `ebpf:"first_class"`
 	Given           *ebpf.Variable `ebpf:"given"`
 	Lbm             *ebpf.Variable `ebpf:"lbm"`
 	LinkHeader      *ebpf.Variable `ebpf:"link_header"`
@@ -342,6 +357,7 @@ type linkVariables struct {
 	Pcn             *ebpf.Variable `ebpf:"pcn"`
 	Red             *ebpf.Variable `ebpf:"red"`
 	Scheme          *ebpf.Variable `ebpf:"scheme"`
+	SecondClass     *ebpf.Variable `ebpf:"second_class"`
 	UnderTest       *ebpf.Variable `ebpf:"under_test"`
 	Vq              *ebpf.Variable `ebpf:"vq"`
 	Window          *ebpf.Variable `ebpf:"window"`

@@ -5,8 +5,10 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"github.com/loadgate/loadgate/internal/base/histogram"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/held"
 	"github.com/loadgate/loadgate/internal/datapath/netdev"
 )
 
@@ -15,7 +17,8 @@ type queue struct {
 	*ebpf.Collection
 	shaper *netdev.Shaper
 	// earlier sums the counts of the programs that this one has replaced.
-	earlier linkCounters
+	earlier      linkCounters
+	earlierWaits histogram.Histogram
 	// From the last reading:
 	raw      linkCounters
 	counters fifo.Counters
@@ -35,8 +38,17 @@ func loadMarker(l loader, link datapath.Link) (*ebpf.Collection, error) {
 		return nil, err
 	}
 	set(s, "burst_time", uint64(link.Rate.TimeFor(netdev.Burst(link.Interface, link.Rate))))
+	if childOf(link).Priority {
+		set(s, "first_class", uint32(netdev.FirstClass))
+		set(s, "second_class", uint32(netdev.SecondClass))
+	}
 	s.Maps["links"].Contents = []ebpf.MapKV{{Key: uint32(0), Value: &start}}
 	return l.load(s, nil)
+}
+
+// childOf returns the queue that a link needs. The only scheme that orders its queue here is lbm with priority.
+func childOf(link datapath.Link) netdev.Child {
+	return netdev.Child{Priority: held.Is(link.Marker), Stock: link.Stock}
 }
 
 var reasons = map[linkVerdict]string{
@@ -64,7 +76,25 @@ func (q *queue) total(resetPeak bool) (linkCounters, error) {
 func (q *queue) retire() (err error) {
 	defer q.Close()
 	q.earlier, err = q.total(false)
+	q.earlierWaits = q.waits()
 	return err
+}
+
+// waits adds up each CPU's buckets. If they cannot be read, the histogram is empty.
+func (q *queue) waits() (all histogram.Histogram) {
+	var perCPU []linkWaits
+	if q.Maps["histogram"].Lookup(uint32(0), &perCPU) != nil {
+		return all
+	}
+	all.Merge(q.earlierWaits)
+	for i := range perCPU {
+		used := perCPU[i].Buckets[:]
+		for len(used) > 0 && used[len(used)-1] == 0 {
+			used = used[:len(used)-1]
+		}
+		all.Merge(histogram.Histogram{Buckets: used})
+	}
+	return all
 }
 
 // read returns the counters, given the kernel's figures for the queue.
@@ -76,7 +106,7 @@ func (q *queue) read(stats netdev.ShaperStats, resetPeak bool) (fifo.Counters, e
 	c := fifo.Counters{
 		Marks: map[string]uint64{}, Drops: map[string]uint64{}, QueuedReserved: raw.ReservedPackets,
 		Waited: time.Duration(raw.Waited), LongestWait: time.Duration(raw.LongestWait), Lag: time.Duration(raw.Lag),
-		Backlog: fifo.Volume{Packets: uint64(stats.Packets), Bytes: uint64(stats.Backlog)},
+		Waits: q.waits().Buckets, Backlog: fifo.Volume{Packets: uint64(stats.Packets), Bytes: uint64(stats.Backlog)},
 	}
 	for verdict, reason := range reasons {
 		if n := raw.Passed[verdict]; n > 0 {

@@ -1,6 +1,7 @@
 package fifo
 
 import (
+	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/units"
@@ -21,7 +22,9 @@ type Counters struct {
 	Waited time.Duration `json:"waited_ns"`
 	// LongestWait is the longest since the last call of ResetPeak.
 	LongestWait time.Duration `json:"longest_wait_ns"`
-	Backlog     Volume        `json:"backlog"`
+	// Waits is the buckets of their histogram. It is absent unless it is asked for, and where waits are not known one by one.
+	Waits   []uint64 `json:"waits,omitempty"`
+	Backlog Volume   `json:"backlog"`
 	// Lag is how much longer the real link has taken than its rate would say.
 	Lag time.Duration `json:"lag_ns"`
 }
@@ -55,6 +58,9 @@ func (q *Queue) Counters(now time.Duration) Counters {
 	c.Backlog = Volume{Packets: uint64(len(q.waiting) - q.head), Bytes: uint64(q.bytes)}
 	return c
 }
+
+// Waits returns a copy for Counters.Waits.
+func (q *Queue) Waits() []uint64 { return slices.Clone(q.waits.Buckets) }
 
 // ResetPeak starts a new period for LongestWait.
 func (q *Queue) ResetPeak() { q.counters.LongestWait = 0 }

@@ -9,9 +9,8 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/aqm"
-	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/ecn"
-	"github.com/loadgate/loadgate/internal/gauge"
+	"github.com/loadgate/loadgate/internal/base/histogram"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -20,14 +19,10 @@ const Overflow = "overflow"
 
 // Queue is a FIFO in front of a link.
 type Queue struct {
-	link   aqm.Link
-	marker aqm.Marker
-	rng    *rand.Rand
+	Gate
+	rng *rand.Rand
 	// packets is the most that may wait, or 0 if the buffer counts only bytes.
 	packets int
-	// lbm is the marker if that is load-based. Only such a link fills in gauges.
-	lbm   *dqm.LBM
-	meter gauge.Meter
 
 	waiting []waiter // from head on
 	head    int
@@ -38,6 +33,7 @@ type Queue struct {
 
 	counters     Counters
 	marks, drops tally
+	waits        histogram.Histogram
 }
 
 type waiter struct {
@@ -55,25 +51,8 @@ func New(link aqm.Link, marker aqm.Marker, rng *rand.Rand) *Queue {
 
 // Relink changes the link and its marker. The packets that wait keep their times.
 func (q *Queue) Relink(link aqm.Link, marker aqm.Marker) {
-	q.link = link
-	q.marker, q.packets = PacketLimit(marker)
-	q.lbm, _ = q.marker.(*dqm.LBM)
-}
-
-// Fill writes the link's room into a gauge that is about to be offered, and reports whether it has.
-func (q *Queue) Fill(now time.Duration, payload []byte, place gauge.Place) bool {
-	g, ok := gauge.Parse(payload)
-	if !ok || q.lbm == nil {
-		return false
-	}
-	q.meter.Read(now, &g, place, q.link, q.lbm)
-	g.Append(payload[:0])
-	return true
-}
-
-// crowdsOut reports whether a packet would take room that is kept for reserved ones.
-func (q *Queue) crowdsOut(now time.Duration, p aqm.Packet) bool {
-	return !p.ECN.Capable() && q.lbm != nil && q.meter.Guards(now) && q.bytes > 0 && q.bytes+p.Size > gauge.BestEffortLimit(q.link, q.lbm)
+	marker, q.packets = PacketLimit(marker)
+	q.Set(link, marker)
 }
 
 // Offer brings a packet to the queue. Unless it is dropped, it will have left
@@ -86,17 +65,11 @@ func (q *Queue) Offer(now time.Duration, size units.Size, c ecn.Codepoint, contr
 	}
 	q.drain(now)
 	q.counters.Arrived++
-	if q.lbm != nil && p.ECN.Capable() {
-		q.meter.Count(now, size)
-	}
 	wait := q.busyUntil + q.lag - now
-	verdict := q.marker.Arrive(now, p, aqm.Queue{Packets: len(q.waiting) - q.head, Bytes: q.bytes, Idle: max(-wait, 0)}, q.rng)
+	verdict := q.Judge(now, p, aqm.Queue{Packets: len(q.waiting) - q.head, Bytes: q.bytes, Idle: max(-wait, 0)}, q.rng)
 	switch {
-	case verdict.Action == aqm.Drop, verdict.Action == aqm.Mark && !p.ECN.Capable():
+	case verdict.Action == aqm.Drop:
 		q.drops.add(verdict.Reason)
-		return 0, c, false
-	case q.crowdsOut(now, p):
-		q.drops.add("forced")
 		return 0, c, false
 	case wait > 0 && q.bytes+p.Size > q.link.Buffer, q.packets > 0 && len(q.waiting)-q.head >= q.packets:
 		q.drops.add(Overflow)
@@ -112,6 +85,7 @@ func (q *Queue) Offer(now time.Duration, size units.Size, c ecn.Codepoint, contr
 		q.counters.QueuedReserved++
 	}
 	wait = max(wait, 0)
+	q.waits.Add(wait)
 	q.counters.Waited += wait
 	q.counters.LongestWait = max(q.counters.LongestWait, wait)
 

@@ -10,7 +10,9 @@ import (
 	"time"
 
 	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/base/histogram"
 	"github.com/loadgate/loadgate/internal/base/timers"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/rsvp"
@@ -25,9 +27,12 @@ func (Scheme) Arrive(time.Duration, aqm.Packet, aqm.Queue, *rand.Rand) aqm.Verdi
 	return aqm.Verdict{}
 }
 
-// Is reports whether a link's marker stands for a discipline.
+// Is reports whether a link's marker needs a Queue: it stands for a discipline, or lets reserved packets go first.
 func Is(marker aqm.Marker) bool {
 	scheme, _ := fifo.PacketLimit(marker)
+	if lbm, ok := scheme.(*dqm.LBM); ok {
+		return lbm.Priority
+	}
 	_, is := scheme.(Scheme)
 	return is
 }
@@ -35,35 +40,40 @@ func Is(marker aqm.Marker) bool {
 // Exit takes the packets that a Queue is done with. Its methods must not call the Queue.
 type Exit[T any] interface {
 	// Send is called as a packet's transmission begins. It will have left at the time given.
-	Send(packet T, marked bool, left time.Duration)
+	// The mark is its new codepoint, or NotECT if it keeps its own.
+	Send(packet T, mark ecn.Codepoint, left time.Duration)
 	Discard(packet T)
 }
 
 // Queue holds packets of any type. Its owner calls Advance when the Deadline has come.
 type Queue[T any] struct {
-	link   aqm.Link
-	most   int // packets, or 0
-	scheme aqm.Discipline
-	exit   Exit[T]
-	rng    *rand.Rand
-	salt   uint64
+	fifo.Gate // unless the scheme is a discipline
+	link      aqm.Link
+	most      int // packets, or 0
+	scheme    aqm.Discipline
+	exit      Exit[T]
+	rng       *rand.Rand
+	salt      uint64
 
-	slots     []*slot[T]
-	free      []int
-	busyUntil time.Duration
-	counters  fifo.Counters
+	slots []*slot[T]
+	free  []int
+	// idle is how long the link had been so when the last packet came.
+	busyUntil, idle time.Duration
+	counters        fifo.Counters
+	waits           histogram.Histogram
 }
 
 type slot[T any] struct {
 	aqm.Held
-	packet       T
-	used, marked bool
+	packet T
+	used   bool
+	mark   ecn.Codepoint
 	// size and capable are kept apart from what a scheme could change.
 	size    units.Size
 	capable bool
 }
 
-// New returns an empty queue. The marker Is a discipline, whose Init has been called.
+// New returns an empty queue. The marker's Init has been called.
 func New[T any](link aqm.Link, marker aqm.Marker, rng *rand.Rand, exit Exit[T]) *Queue[T] {
 	q := &Queue[T]{exit: exit, rng: rng, salt: rng.Uint64(), counters: fifo.Counters{Marks: map[string]uint64{}, Drops: map[string]uint64{}}}
 	q.Relink(0, link, marker)
@@ -74,12 +84,22 @@ func New[T any](link aqm.Link, marker aqm.Marker, rng *rand.Rand, exit Exit[T]) 
 func (q *Queue[T]) Relink(now time.Duration, link aqm.Link, marker aqm.Marker) {
 	q.Advance(now)
 	marker, q.most = fifo.PacketLimit(marker)
-	q.link, q.scheme = link, marker.(Scheme).Discipline
+	q.Set(link, marker)
+	q.link, q.scheme = link, &marked[T]{queue: q, priority: Is(marker)}
+	if s, ok := marker.(Scheme); ok {
+		q.scheme = s.Discipline
+	}
 	waiting := slices.DeleteFunc(slices.Clone(q.slots), func(s *slot[T]) bool { return !s.used })
 	slices.SortStableFunc(waiting, func(a, b *slot[T]) int { return int(a.Arrived - b.Arrived) })
 	for _, s := range waiting {
 		q.scheme.Enqueue(now, &s.Held, q)
 	}
+}
+
+// SetRate changes how fast the link sends, without a word to its scheme.
+func (q *Queue[T]) SetRate(now time.Duration, rate units.Rate) {
+	q.Advance(now)
+	q.link.Rate = rate
 }
 
 // Offer brings a packet. One that is not of the controlled class is to be given as not-ECT.
@@ -94,7 +114,7 @@ func (q *Queue[T]) Offer(now time.Duration, p aqm.Packet, flow rsvp.Flow, packet
 	s := q.slots[i]
 	*s = slot[T]{Held: aqm.Held{Packet: p, Flow: q.hash(flow), Arrived: now, Slot: i}, packet: packet, used: true, size: p.Size, capable: p.ECN.Capable()}
 	q.counters.Backlog.Add(p.Size)
-	q.busyUntil = max(q.busyUntil, now)
+	q.idle, q.busyUntil = max(now-q.busyUntil, 0), max(q.busyUntil, now)
 
 	evicter, evicts := q.scheme.(aqm.Evicter)
 	if !evicts && q.overflows() {
@@ -147,9 +167,10 @@ func (q *Queue[T]) Advance(now time.Duration) {
 			c.Reserved.Add(s.size)
 			c.QueuedReserved++
 		}
+		q.waits.Add(start - s.Arrived)
 		c.Waited, c.LongestWait = c.Waited+start-s.Arrived, max(c.LongestWait, start-s.Arrived)
 		q.busyUntil = start + q.link.Rate.TimeFor(s.size)
-		q.exit.Send(s.packet, s.marked, q.busyUntil)
+		q.exit.Send(s.packet, s.mark, q.busyUntil)
 	}
 }
 
@@ -173,11 +194,15 @@ func (q *Queue[T]) Drop(p *aqm.Held, reason string) {
 // Mark implements aqm.Actions.
 func (q *Queue[T]) Mark(p *aqm.Held, reason string) bool {
 	s := q.slots[p.Slot]
-	if s.capable && !s.marked {
-		s.marked, p.ECN = true, ecn.CE
-		q.counters.Marks[reason]++
+	if s.capable && s.mark != ecn.CE {
+		q.rewrite(p, ecn.CE, reason)
 	}
 	return s.capable
+}
+
+func (q *Queue[T]) rewrite(p *aqm.Held, mark ecn.Codepoint, reason string) {
+	q.slots[p.Slot].mark, p.ECN = mark, mark
+	q.counters.Marks[reason]++
 }
 
 // Rand implements aqm.Actions.
@@ -189,6 +214,9 @@ func (q *Queue[T]) Counters() fifo.Counters {
 	c.Marks, c.Drops = maps.Clone(c.Marks), maps.Clone(c.Drops)
 	return c
 }
+
+// Waits returns a copy for fifo.Counters.Waits.
+func (q *Queue[T]) Waits() []uint64 { return slices.Clone(q.waits.Buckets) }
 
 // ResetPeak starts a new period for LongestWait.
 func (q *Queue[T]) ResetPeak() { q.counters.LongestWait = 0 }

@@ -38,11 +38,8 @@ const (
 // InstallHTB puts HTB behind the rate limit. RSVP goes first, then the classes,
 // each up to its rate, and then all the rest.
 func (s *Shaper) InstallHTB(link aqm.Link) error {
-	const version, rateToQuantum = 3, 10
 	err := errors.Join(
-		s.add(unix.RTM_NEWQDISC, tcmsg{handle: htbHandle, parent: ownHandle | 1}, "htb", func(options *netlink.AttributeEncoder) {
-			options.Bytes(htbInit, words(version, rateToQuantum, bestEffortClass, 0, 0))
-		}),
+		s.addHTB(),
 		s.setClass(signallingClass, 0, link.Rate/10, link.Buffer, link.Buffer),
 		s.setClass(DropClass, 7, link.Rate, s.Burst, 1),
 		s.setClass(bestEffortClass, 7, 2*link.Rate, s.Burst, link.Buffer),

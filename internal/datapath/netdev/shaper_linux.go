@@ -39,9 +39,10 @@ type Shaper struct {
 	AnySourcePort bool
 	iface         net.Interface
 	conn          *netlink.Conn
-	// link and replace are what it was last told.
+	// link, replace and child are what it was last told.
 	link    aqm.Link
 	replace bool
+	child   Child
 	// drops are the last seen, and earlierDrops those of the qdiscs that somebody has removed.
 	drops, earlierDrops uint32
 }
@@ -89,7 +90,7 @@ func (s *Shaper) Restore() (restored bool, err error) {
 	root, err := s.root()
 	switch {
 	case err != nil:
-	case root.handle != ownHandle:
+	case root.handle != ownHandle || s.lacksChild():
 		s.earlierDrops, restored, err = s.drops, true, s.install()
 	case root.rate != uint32(min(s.link.Rate.BytesPerSecond(), math.MaxUint32)):
 		restored, err = true, s.Change(s.link)
@@ -114,10 +115,13 @@ func (s *Shaper) install() error {
 	default:
 		err = fmt.Errorf("it has a %s qdisc that loadgate did not make; remove it with \"tc qdisc del dev %s root\", or set replace_qdisc = true", root.kind, s.iface.Name)
 	}
+	if err == nil {
+		err = s.Change(s.link)
+	}
 	if err != nil {
 		return err
 	}
-	return s.Change(s.link)
+	return s.installChild()
 }
 
 // Change sets the rate. The packets that wait, and the kernel's figures, stay.
@@ -127,8 +131,7 @@ func (s *Shaper) Change(link aqm.Link) error {
 	parms := make([]byte, 36) // struct tc_tbf_qopt
 	parms[1] = linkLayerEthernet
 	native.PutUint32(parms[8:], uint32(min(rate, math.MaxUint32)))
-	// The data path enforces the buffer and counts those drops. This limit is a backstop.
-	native.PutUint32(parms[24:], uint32(2*link.Buffer+s.Burst+128*units.KB))
+	native.PutUint32(parms[24:], uint32(s.backstop()))
 
 	attrs := netlink.NewAttributeEncoder()
 	attrs.String(tcaKind, "tbf")
@@ -240,6 +243,9 @@ func (s *Shaper) Stats() (ShaperStats, error) {
 	}
 	if err != nil {
 		return ShaperStats{}, fmt.Errorf("read the queue of %s: %w", s.iface.Name, err)
+	}
+	if s.child.Stock != nil {
+		root.stats.Drops = 0 // they are the scheme's own, and none is a fault
 	}
 	root.stats.Drops += s.earlierDrops
 	s.drops = root.stats.Drops

@@ -69,6 +69,9 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 			return nil, errors.Join(err, p.Close())
 		}
 		p.shapers = append(p.shapers, &shaper{Shaper: s})
+		if err := s.Adopt(netdev.Child{Stock: link.Stock}); err != nil {
+			return nil, errors.Join(err, p.Close())
+		}
 	}
 	if !mayRewrite() {
 		if len(p.ports) > 0 {
@@ -121,7 +124,7 @@ func (p *path) Relink(i int, link datapath.Link) error {
 	if err := p.Requeue(i, link); err != nil {
 		return err
 	}
-	return p.shapers[i].Change(limitOf(link))
+	return errors.Join(p.shapers[i].Change(limitOf(link)), p.shapers[i].Adopt(netdev.Child{Stock: link.Stock}))
 }
 
 func (p *path) learnAddresses() {

@@ -136,7 +136,7 @@ func (b *box) obey(order hostOrder) (report hostReport, err error) {
 	var status *control.Status
 	for _, p := range b.daemons {
 		if order.Status {
-			answer, err := p.status(control.Request{Peers: true, Queues: true, ResetPeaks: true})
+			answer, err := p.status(control.Request{Peers: true, Queues: true, ResetPeaks: true, Waits: order.Stop || order.At == b.scenario.Warmup})
 			status = &answer
 			if err != nil {
 				return report, p.failure(err)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/netip"
 	"slices"
 	"syscall"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/loadgate/loadgate/internal/base/clock"
+	"github.com/loadgate/loadgate/internal/base/histogram"
 	"github.com/loadgate/loadgate/internal/daemon/control"
 	"github.com/loadgate/loadgate/internal/host/stream"
 	"github.com/loadgate/loadgate/internal/transport"
@@ -35,16 +37,19 @@ type hostOrder struct {
 	Start, Epoch time.Time
 	Stop         bool
 	Final        bool // asks for the tallies
+	// Status asks for the gauges, and a box for its daemon's too, at one of the scenario's sampling times.
+	Status bool
+	At     time.Duration
 
 	// These are for a box. A Ping is answered at once, and with nothing but the time.
-	Ping, Status bool
-	Events       time.Duration
+	Ping   bool
+	Events time.Duration
 }
 
 type hostReport struct {
 	Gauges  []traffic.Gauge
 	Tallies []traffic.Tallies
-	Late    traffic.Histogram
+	Late    histogram.Histogram
 	Unsent  uint64
 
 	// These are a box's.
@@ -62,7 +67,7 @@ type realHost struct {
 	start  time.Time
 	epoch  time.Time // which the packets' stamps count from
 	origin time.Duration
-	late   traffic.Histogram
+	late   histogram.Histogram
 	unsent uint64
 	// running ends with the traffic, and failure is the first of a TCP connection.
 	running  context.Context
@@ -132,11 +137,14 @@ func runHost(in *gob.Decoder, out *gob.Encoder) error {
 func (h *realHost) obey(order hostOrder, in *gob.Decoder, out *gob.Encoder) (err error) {
 	for err == nil {
 		h.driver.Do(func(now time.Duration) {
+			var report hostReport
+			if order.Status {
+				report.Gauges = h.host.Sample(order.At)
+			}
 			if order.Stop {
 				h.host.Stop(now)
 				h.stop()
 			}
-			report := hostReport{Gauges: slices.Clone(h.host.Gauges)}
 			if order.Final {
 				report.Tallies, report.Late, report.Unsent = h.host.Finish(), h.late, h.unsent+h.Counters().Unsent+h.segments.missed()
 			}
@@ -164,6 +172,12 @@ func (h *realHost) listen(class *scenario.Traffic) (func() error, error) {
 }
 
 func (h *realHost) receive(class *scenario.Traffic, receiver *stream.Receiver) error {
+	type sender struct {
+		*traffic.Reception
+		seq  uint32
+		sent time.Time
+	}
+	senders := map[netip.AddrPort]sender{}
 	for {
 		d, err := receiver.ReadDatagram()
 		if err != nil {
@@ -171,7 +185,12 @@ func (h *realHost) receive(class *scenario.Traffic, receiver *stream.Receiver) e
 		}
 		h.driver.Do(func(time.Duration) {
 			if p, plain := d.Packet(); plain {
-				h.host.Deliver(class, d.Src, p.Sent.Sub(h.epoch), d.Arrived.Sub(h.start), d.Size, d.ECN)
+				last, known := senders[d.Src]
+				if !known || p.Seq <= last.seq && p.Sent.After(last.sent) { // a port's next flow counts from 0 again
+					last.Reception = traffic.NewReception(class, d.Src)
+				}
+				senders[d.Src] = sender{last.Reception, p.Seq, p.Sent}
+				h.host.Deliver(last.Reception, p.Sent.Sub(h.epoch), d.Arrived.Sub(h.start), d.Size, d.ECN)
 			} else if echo := h.host.DeliverDatagram(class, d.Src, d.Arrived.Sub(h.start), d.Payload, d.Size, d.ECN); echo != nil && receiver.Answer(d, echo) != nil {
 				h.unsent++
 			}

@@ -11,6 +11,7 @@ import (
 	"github.com/jsimonetti/rtnetlink/v2"
 	"golang.org/x/sys/unix"
 
+	"github.com/loadgate/loadgate/internal/base/histogram"
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
 	"github.com/loadgate/loadgate/units"
@@ -27,7 +28,7 @@ const (
 // judge adds the rig's own error, over the whole run, to a result.
 func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.Tallies) error {
 	rig := &result.Rig{Lost: r.datapathLost, LinkRate: map[string]float64{}}
-	var sendLate, delayLate, cpuLate traffic.Histogram
+	var sendLate, delayLate, cpuLate histogram.Histogram
 	for _, report := range reports {
 		sendLate.Merge(report.Late)
 		rig.Lost += report.Unsent
@@ -75,6 +76,9 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 		warn(behind+"%d of %d packets were lost outside the queues", rig.Lost, sent)
 	}
 	for i, port := range r.scenario.Network.Links {
+		if port.Link.IsStock() {
+			continue // nothing says how long its queue should have taken
+		}
 		busy := port.Link.Rate.TimeFor(units.Size(r.links[i].Carried.Bytes))
 		achieved := float64(busy+1) / float64(busy+1+max(r.links[i].Lag, 0))
 		rig.LinkRate[port.Link.Name] = math.Round(achieved*1e4) / 1e4

@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/loadgate/loadgate/internal/base/histogram"
 	"github.com/loadgate/loadgate/internal/base/poll"
-	"github.com/loadgate/loadgate/testbed/internal/traffic"
 )
 
 // relay is one direction of a cable with delay or loss. The delay counts from
@@ -23,7 +23,7 @@ type relay struct {
 	held  []heldFrame
 	spare [][]byte
 	// These are read once run has returned.
-	late traffic.Histogram
+	late histogram.Histogram
 	lost uint64
 }
 

@@ -21,6 +21,7 @@ import (
 	"github.com/loadgate/loadgate/testbed/internal/result"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
+	"github.com/loadgate/loadgate/units"
 )
 
 type rig struct {
@@ -98,7 +99,13 @@ func (r *rig) measure(ctx context.Context, progress func(result.Progress), stopW
 	if err != nil {
 		return nil, err
 	}
-	time.Sleep(r.scenario.Drain() + 200*time.Millisecond)
+	drain := r.scenario.Drain() + 200*time.Millisecond
+	for i, port := range r.scenario.Network.Links {
+		if port.Link.IsStock() { // its queue need not keep to the link's buffer
+			drain += r.scenario.LinkAt(port, r.scenario.Duration).Rate.TimeFor(units.Size(r.links[i].Backlog.Bytes))
+		}
+	}
+	time.Sleep(drain)
 	reports, err := r.order(hostOrder{Final: true})
 	if err := errors.Join(err, stopWires()); err != nil {
 		return nil, err
@@ -205,13 +212,13 @@ func (r *rig) sample(at time.Duration, stop bool) (result.Sample, error) {
 	sample := result.NewSample(r.scenario, at)
 	r.datapaths, r.datapathLost, r.links = nil, 0, sample.Links
 	for _, p := range r.daemons {
-		status, err := p.status(control.Request{Peers: true, Queues: true, ResetPeaks: true})
+		status, err := p.status(control.Request{Peers: true, Queues: true, ResetPeaks: true, Waits: stop || at == r.scenario.Warmup})
 		if err != nil {
 			return sample, p.failure(err)
 		}
 		r.enter(&sample, p.node, status)
 	}
-	reports, err := r.order(hostOrder{Stop: stop, Status: true})
+	reports, err := r.order(hostOrder{Stop: stop, Status: true, At: at})
 	for i, report := range reports {
 		if report.Status != nil {
 			r.enter(&sample, r.hosts[i].node, *report.Status)

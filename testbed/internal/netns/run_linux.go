@@ -8,8 +8,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"os/exec"
+	"slices"
 	"syscall"
 
 	"github.com/loadgate/loadgate/internal/base/setting"
@@ -60,9 +62,13 @@ func checkReal(s *scenario.Scenario) (err error) {
 			setting.Require(class.PacketCV == 0 || class.PacketMin >= stream.MinPacket, "packet_min",
 				"is %v, but a real packet needs %v for its time stamp; raise it, or use the simulator", class.PacketMin, stream.MinPacket),
 			setting.Require(!class.IsTCP() || class.ECT == nil || *class.ECT == 0, "ect", "is 1, but the kernel's TCP sends ECT(0); use the simulator, or a source that uses UDP"),
+			setting.Require(class.InitialWindow == 0 || class.InitialWindow == 10, "initial_window", "is %d, but the kernel's is 10; remove it, or use the simulator", class.InitialWindow),
 			setting.Require(class.Window == 0, "window", "is for the simulator's TCP; remove it, or use the simulator"),
 			setting.Require(cmp.Or(class.Stack, scenario.Linux) == scenario.Linux, "tcp_stack", "is %q, which only the simulator has; remove it, or use the simulator", class.Stack),
 		)))
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.Events)) {
+		err = cmp.Or(err, setting.Require(!s.Events[name].Unannounced, "event."+name+".unannounced", "is for the simulator, since a daemon starts its scheme afresh; remove it, or use the simulator"))
 	}
 	return err
 }

@@ -7,15 +7,15 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/loadgate/loadgate/internal/base/histogram"
 	"github.com/loadgate/loadgate/internal/base/poll"
-	"github.com/loadgate/loadgate/testbed/internal/traffic"
 )
 
 // stallMeter notes how late one CPU wakes it. A virtual machine's CPUs stall one at a
 // time, and if that one has only a daemon or a queue, no source or relay notices.
 type stallMeter struct {
 	cpu  int
-	late traffic.Histogram // read once run has returned
+	late histogram.Histogram // read once run has returned
 }
 
 func newStallMeters() (all []*stallMeter) {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"sync"
 	"syscall"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/testbed/internal/traffic"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -41,12 +43,48 @@ const chunk = 16 << 10
 
 var zeros [chunk]byte
 
+// connection is the sending end of one.
+type connection struct {
+	abort func()
+	mu    sync.Mutex
+	raw   syscall.RawConn // once it is open
+	last  traffic.TCPState
+}
+
+// Abort implements traffic.Connection.
+func (c *connection) Abort() { c.abort() }
+
+// State implements traffic.Connection.
+func (c *connection) State() traffic.TCPState {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.raw == nil {
+		return c.last
+	}
+	_ = c.raw.Control(func(fd uintptr) { // once it is closed, the last state stands
+		if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+			c.last = traffic.TCPState{
+				Sent: uint64(info.Data_segs_out), Resent: uint64(min(info.Total_retrans, info.Data_segs_out)), Acked: units.Size(max(info.Bytes_acked, 1) - 1), // less the SYN
+				RTT: time.Duration(info.Rtt) * time.Microsecond, Window: uint64(info.Snd_cwnd),
+			}
+		}
+	})
+	return c.last
+}
+
+func (c *connection) watch(conn syscall.Conn) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.raw, _ = conn.SyscallConn() // the connection is open
+}
+
 // Connect implements traffic.Network.
-func (h *realHost) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(time.Duration)) (func(), error) {
+func (h *realHost) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(time.Duration)) (traffic.Connection, error) {
 	ctx, abort := context.WithCancel(h.running)
+	c := &connection{abort: abort}
 	go func() {
 		defer abort()
-		err := h.transfer(ctx, class, flow, size)
+		err := h.transfer(ctx, c, class, flow, size)
 		h.driver.Do(func(now time.Duration) {
 			switch {
 			case ctx.Err() != nil:
@@ -57,10 +95,10 @@ func (h *realHost) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.S
 			}
 		})
 	}()
-	return abort, nil
+	return c, nil
 }
 
-func (h *realHost) transfer(ctx context.Context, class *scenario.Traffic, flow rsvp.Flow, size units.Size) error {
+func (h *realHost) transfer(ctx context.Context, c *connection, class *scenario.Traffic, flow rsvp.Flow, size units.Size) error {
 	dialer := net.Dialer{KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		controlErr := raw.Control(func(fd uintptr) { err = setTCPOptions(int(fd), class) })
 		return errors.Join(err, controlErr)
@@ -70,6 +108,8 @@ func (h *realHost) transfer(ctx context.Context, class *scenario.Traffic, flow r
 		return err
 	}
 	defer conn.Close()
+	c.watch(conn)
+	defer c.State()
 	defer context.AfterFunc(ctx, func() {
 		_ = conn.SetLinger(0) // what is unsent must not follow after the flow's end
 		_ = conn.SetDeadline(time.Now())

@@ -15,15 +15,55 @@ type comparison struct {
 	labels  []string
 	figures []map[string]result.Estimate
 	axis    axis // its key is empty if nothing swept is a quantity
+	// schemes has that of each point, if they differ in it.
+	schemes []string
+	// These are the largest classes and the busiest links, which get figures. The note says if there are more.
+	classes []result.Class
+	links   []string
+	note    string
 }
 
+// Each class and link has figures of its own, so a report draws only this many.
+const maxClasses, maxLinks = MaxLines, 6
+
 func newComparison(points []result.Point) *comparison {
-	c := &comparison{points: points, labels: Labels(points)}
+	c := &comparison{points: points, labels: Labels(points), schemes: distinctSchemes(points), links: linkNames(points)}
+	seen := map[string]bool{}
 	for _, p := range points {
 		c.figures = append(c.figures, p.Figures())
+		for _, class := range p.Runs[0].Run.Layout.Classes {
+			if !seen[class.Name] {
+				seen[class.Name], c.classes = true, append(c.classes, class)
+			}
+		}
 	}
 	c.axis, _ = sweptAxis(points)
+	slices.SortStableFunc(c.links, func(a, b string) int {
+		return cmp.Compare(c.sum("links", b, "utilisation"), c.sum("links", a, "utilisation"))
+	})
+	slices.SortStableFunc(c.classes, func(a, b result.Class) int {
+		return cmp.Compare(c.sum("traffic", b.Name, "goodput_bps"), c.sum("traffic", a.Name, "goodput_bps"))
+	})
+	if len(c.classes) > maxClasses {
+		c.note, c.classes = fmt.Sprintf("The plots have the %d largest of %d classes. ", maxClasses, len(c.classes)), c.classes[:maxClasses]
+	}
+	if len(c.links) > maxLinks {
+		c.note, c.links = c.note+fmt.Sprintf("The plots have the %d busiest of %d links. ", maxLinks, len(c.links)), c.links[:maxLinks]
+	}
 	return c
+}
+
+// sum adds up a figure's means over the points.
+func (c *comparison) sum(path ...string) (sum float64) {
+	for _, figures := range c.figures {
+		sum += figures[result.Column(path...)].Mean
+	}
+	return sum
+}
+
+// isTCP goes by the figures for a result of the first release, which did not say.
+func (c *comparison) isTCP(class result.Class) bool {
+	return class.Congestion != "" || c.sum("traffic", class.Name, "goodput_bps") > 0 && c.sum("traffic", class.Name, "delay_ms", "mean") == 0
 }
 
 // coordinate gives a point's place along one axis.
@@ -52,7 +92,7 @@ func (c *comparison) curves(x, y coordinate) (lines []Line) {
 	for _, i := range order {
 		label := cmp.Or(labelWithout(c.points[i], c.axis.key), "mean")
 		if !slices.ContainsFunc(lines, func(l Line) bool { return l.Label == label }) {
-			lines = append(lines, Line{Label: label})
+			lines = append(lines, Line{Label: label, Scheme: c.schemes[i]})
 		}
 	}
 	if c.axis.key != "" {
@@ -68,39 +108,27 @@ func (c *comparison) curves(x, y coordinate) (lines []Line) {
 	return lines
 }
 
-// classes returns each class once.
-func (c *comparison) classes() (all []result.Class) {
-	for _, p := range c.points {
-		for _, class := range p.Runs[0].Run.Layout.Classes {
-			if !slices.ContainsFunc(all, func(o result.Class) bool { return o.Name == class.Name }) {
-				all = append(all, class)
-			}
-		}
-	}
-	return all
-}
-
 // busiest returns the link on a class's way with the highest utilisation.
 func (c *comparison) busiest(class result.Class) string {
-	utilisation := func(link string) (sum float64) {
-		for _, figures := range c.figures {
-			sum += figures[result.Column("links", link, "utilisation")].Mean
-		}
-		return sum
-	}
-	return slices.MaxFunc(class.Links, func(a, b string) int { return cmp.Compare(utilisation(a), utilisation(b)) })
+	return slices.MaxFunc(class.Links, func(a, b string) int {
+		return cmp.Compare(c.sum("links", a, "utilisation"), c.sum("links", b, "utilisation"))
+	})
 }
 
-// tradeOffs returns delay against utilisation, and the main figures along the swept axis.
+// tradeOffs returns goodput or utilisation against delay, and the main figures along the swept axis.
 func (c *comparison) tradeOffs() (figures []Figure) {
 	add := func(name, title, xLabel, yLabel string, x, y coordinate) {
-		figures = append(figures, split(Figure{
+		figures = append(figures, Split(Figure{
 			Name: name, Title: title, XLabel: xLabel, YLabel: yLabel, Lines: c.curves(x, y), Marks: true, FreeX: true,
 		})...)
 	}
-	for _, class := range c.classes() {
+	for _, class := range c.classes {
 		name := class.Name
-		if len(class.Links) > 0 {
+		if len(class.Links) > 0 && c.isTCP(class) {
+			link := c.busiest(class)
+			add(name+"-goodput-queue", "Goodput of "+name+" against queueing delay", "mean wait in the queue of "+link+" (ms)", goodputAxis,
+				c.figure(1, "links", link, "queue_ms", "mean"), c.figure(1e-6, "traffic", name, "goodput_bps"))
+		} else if len(class.Links) > 0 {
 			link, delay := c.busiest(class), c.figure(1, "traffic", name, "delay_ms", "mean")
 			total, reserved := c.figure(100, "links", link, "utilisation"), c.figure(100, "links", link, "reserved_load")
 			add(name+"-delay-utilisation", "Delay of "+name+" against utilisation", "utilisation of "+link+" (%)", "mean one-way delay (ms)", total, delay)
@@ -113,8 +141,8 @@ func (c *comparison) tradeOffs() (figures []Figure) {
 			add(name+"-blocking", "Blocking of "+name, c.axis.label, "requests blocked (%)", c.swept, c.figure(100, "traffic", name, "blocking"))
 		}
 	}
-	for _, link := range linkNames(c.points) {
-		if c.axis.key != "" {
+	for _, link := range c.links {
+		if c.axis.key != "" && c.sum("links", link, "reserved_load") > 0 {
 			add(link+"-reserved", "Reserved load on "+link, c.axis.label, loadAxis, c.swept, c.figure(100, "links", link, "reserved_load"))
 		}
 	}
@@ -138,7 +166,7 @@ func (c *comparison) perPoint(frame Figure, lineOf func(result.Point) Line) (fig
 	var groups []Figure
 	for i, p := range c.points {
 		f, line := frame, lineOf(p)
-		line.Label = c.labels[i]
+		line.Label, line.Scheme = c.labels[i], c.schemes[i]
 		if apart {
 			line.Label = labelWithout(p, c.axis.key)
 			f.Name, f.Title = fmt.Sprintf("%s-%g", f.Name, c.axis.values[i]), fmt.Sprintf("%s, %s %g", f.Title, c.axis.label, c.axis.values[i])
@@ -150,9 +178,9 @@ func (c *comparison) perPoint(frame Figure, lineOf func(result.Point) Line) (fig
 		groups[at].Lines = append(groups[at].Lines, line)
 	}
 	for _, f := range groups {
-		figures = append(figures, split(f)...)
+		figures = append(figures, Split(f)...)
 	}
-	return figures
+	return shareAxes(figures)
 }
 
 // overTime returns a figure for each quantity, with a line for each point's first run.
@@ -162,55 +190,19 @@ func (c *comparison) overTime() (figures []Figure) {
 			return timeLine(p.Runs[0], "", factor, column...)
 		})...)
 	}
-	for _, class := range c.classes() {
+	for _, class := range c.classes {
+		add(class.Name+"-rtt", "Round trip of "+class.Name, roundTripAxis, 1, "traffic", class.Name, "rtt_ms")
+		add(class.Name+"-window", "Window of "+class.Name, windowAxis, 1, "traffic", class.Name, "window")
 		if class.Asks() {
 			add(class.Name+"-sessions", "Sessions of "+class.Name, "flows running", 1, "traffic", class.Name, "sessions")
 		}
 	}
-	for _, link := range linkNames(c.points) {
-		add(link+"-load", "Reserved load on "+link, loadAxis, 100, "link", link, "reserved_load")
-		add(link+"-marks", "Marks on "+link, "reserved packets marked (%)", 100, "link", link, "marked")
+	for _, link := range c.links {
+		if c.sum("links", link, "reserved_load") > 0 {
+			add(link+"-load", "Reserved load on "+link, loadAxis, 100, "link", link, "reserved_load")
+			add(link+"-marks", "Marks on "+link, "reserved packets marked (%)", 100, "link", link, "marked")
+		}
 		add(link+"-queue", "Queue on "+link, "mean wait in the queue (ms)", 1, "link", link, "queue_mean_ms")
 	}
 	return figures
-}
-
-// delayDistributions has a line for each class of one point, or a figure for each class of several.
-func (c *comparison) delayDistributions() (figures []Figure) {
-	frame := func(name, title string) Figure {
-		return Figure{Name: name, Title: title, XLabel: "one-way delay (ms)", YLabel: "packets with at most this delay (%)"}
-	}
-	together := frame("delay", "Distribution of delay")
-	for _, class := range c.classes() {
-		line := func(p result.Point) Line { return delayLine(p, class.Name) }
-		for _, f := range c.perPoint(frame(class.Name+"-delay", "Distribution of the delay of "+class.Name), line) {
-			figures = append(figures, logIfWide(f))
-		}
-		together.Lines = append(together.Lines, line(c.points[0]))
-	}
-	if len(c.points) == 1 {
-		return split(logIfWide(together))
-	}
-	return figures
-}
-
-func delayLine(p result.Point, class string) Line {
-	delays := p.Runs[0].Delays
-	line := Line{Label: class, X: delays.Values("traffic", class, "delay_ms"), Y: delays.Values(result.Quantile)}
-	for i := range line.Y {
-		line.Y[i] = result.Round(100 * line.Y[i])
-	}
-	return line
-}
-
-// logIfWide keeps the smallest median from being squeezed against the axis.
-func logIfWide(f Figure) Figure {
-	smallest, largest := math.Inf(1), 0.0
-	for _, l := range f.Lines {
-		if n := len(l.X); n > 0 && l.X[n/2] > 0 {
-			smallest, largest = min(smallest, l.X[n/2]), max(largest, l.X[n-1])
-		}
-	}
-	f.LogX = largest > 20*smallest
-	return f
 }

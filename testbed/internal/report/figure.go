@@ -1,18 +1,9 @@
 package report
 
 import (
-	"bytes"
 	"fmt"
-	"image/color"
 	"math"
 	"slices"
-
-	"gonum.org/v1/plot"
-	"gonum.org/v1/plot/font"
-	"gonum.org/v1/plot/plotter"
-	"gonum.org/v1/plot/vg"
-	"gonum.org/v1/plot/vg/draw"
-	"gonum.org/v1/plot/vg/vgsvg"
 
 	"github.com/loadgate/loadgate/testbed/internal/result"
 )
@@ -23,15 +14,20 @@ type Figure struct {
 	Name, Title, Caption string
 	XLabel, YLabel       string
 	Lines                []Line
-	// Marks draws a symbol at every point.
-	Marks bool
+	// Marks draws a symbol at every point, and Scatter nothing between them.
+	Marks, Scatter bool
 	// LogX suits values that span decades, and FreeX ones that lie far from 0.
 	LogX, FreeX bool
+
+	// kin, if it is a part of a larger figure, has the lines of all the parts, which share their axes.
+	kin []Line
 }
 
 // Line is one series of a Figure. A NaN leaves a gap.
 type Line struct {
-	Label      string
+	Label string
+	// Scheme, if set, gives it its colour in place of the Label.
+	Scheme     string
 	X, Y       []float64
 	XErr, YErr []float64 // half-widths; nil or NaN for none
 	Runs       []float64 // how many each Y rests on; nil if that is not known
@@ -39,107 +35,8 @@ type Line struct {
 	Guide bool
 }
 
-// MaxLines is how many lines one figure can tell apart.
-const MaxLines = 7
-
-// The palette of Okabe and Ito, without its yellow. Dashes and symbols repeat
-// the distinction, for print and for every kind of colour vision.
-var (
-	colours = [MaxLines]color.RGBA{
-		{0x00, 0x72, 0xb2, 0xff}, {0xd5, 0x5e, 0x00, 0xff}, {0x00, 0x9e, 0x73, 0xff}, {0x00, 0x00, 0x00, 0xff},
-		{0xcc, 0x79, 0xa7, 0xff}, {0xe6, 0x9f, 0x00, 0xff}, {0x56, 0xb4, 0xe9, 0xff},
-	}
-	dashes  = [MaxLines][]vg.Length{nil, {6, 2}, {2, 1.5}, {7, 2, 1.5, 2}, {10, 3}, {4, 4}, {1, 3}}
-	symbols = [MaxLines]draw.GlyphDrawer{
-		draw.CircleGlyph{}, draw.BoxGlyph{}, draw.PyramidGlyph{}, draw.CrossGlyph{},
-		draw.RingGlyph{}, draw.SquareGlyph{}, draw.TriangleGlyph{},
-	}
-)
-
-const width, plotHeight vg.Length = 440, 215
-
-func sans(size vg.Length) font.Font {
-	return font.Font{Typeface: "Liberation", Variant: "Sans", Size: size}
-}
-
-// SVG draws the figure, with its legend below.
-func (f Figure) SVG() ([]byte, error) {
-	p := f.frame()
-	var entries []legendEntry
-	style := 0
-	for _, line := range f.Lines {
-		entries = append(entries, f.add(p, line, style%MaxLines))
-		if !line.Guide {
-			style++
-		}
-	}
-	f.fitAxes(p)
-
-	legendHeight := layOut(entries, p)
-	canvas := vgsvg.New(width, plotHeight+legendHeight)
-	area := draw.New(canvas)
-	area.FillPolygon(color.White, []vg.Point{area.Min, {X: area.Max.X}, area.Max, {Y: area.Max.Y}})
-	p.Draw(draw.Crop(area, 2, -10, legendHeight, -4))
-	for _, e := range entries {
-		e.draw(area, p, legendHeight)
-	}
-	var out bytes.Buffer
-	_, err := canvas.WriteTo(&out)
-	// Arial has the same widths, for machines without Liberation.
-	return bytes.ReplaceAll(out.Bytes(), []byte("font-family:Liberation Sans"), []byte("font-family:Liberation Sans,Arial,sans-serif")), err
-}
-
-func (f Figure) frame() *plot.Plot {
-	p := plot.New()
-	p.Title.Text, p.Title.TextStyle.Font, p.Title.Padding = f.Title, sans(12), 6
-	p.X.Label.Text, p.Y.Label.Text = f.XLabel, f.YLabel
-	for _, axis := range []*plot.Axis{&p.X, &p.Y} {
-		axis.Label.TextStyle.Font, axis.Tick.Label.Font, axis.Padding = sans(10), sans(9), 0
-		axis.Label.Padding, axis.Tick.Length, axis.Tick.Marker = 3, 4, plot.TickerFunc(roundTicks)
-	}
-	p.Legend.TextStyle.Font, p.Legend.TextStyle.YAlign = sans(10), draw.YCenter
-	grid := plotter.NewGrid()
-	grid.Vertical.Color, grid.Horizontal.Color = color.Gray{0xe4}, color.Gray{0xe4}
-	p.Add(grid)
-	return p
-}
-
-func (f Figure) add(p *plot.Plot, line Line, style int) legendEntry {
-	stroke := draw.LineStyle{Color: colours[style], Width: 1.3, Dashes: dashes[style]}
-	if line.Guide {
-		stroke = draw.LineStyle{Color: color.Gray{0x70}, Width: 0.8, Dashes: []vg.Length{3, 3}}
-	}
-	glyph := draw.GlyphStyle{Color: stroke.Color, Radius: 3.2, Shape: symbols[style]}
-	entry := legendEntry{label: line.Label}
-	stretches := line.stretches(f.LogX)
-	if !f.Marks || slices.ContainsFunc(stretches, func(s stretch) bool { return len(s.XYs) > 1 }) {
-		entry.samples = append(entry.samples, &plotter.Line{LineStyle: stroke})
-	}
-	marked := f.Marks && !line.Guide
-	if marked {
-		entry.samples = append(entry.samples, &plotter.Scatter{GlyphStyle: glyph})
-	}
-	for _, s := range stretches {
-		p.Add(&plotter.Line{XYs: s.XYs, LineStyle: stroke})
-		if !marked {
-			continue
-		}
-		bar := draw.LineStyle{Color: stroke.Color, Width: 0.7}
-		p.Add(&plotter.Scatter{XYs: s.XYs, GlyphStyle: glyph},
-			&plotter.XErrorBars{XYs: s.XYs, XErrors: s.xErrors, LineStyle: bar},
-			&plotter.YErrorBars{XYs: s.XYs, YErrors: s.yErrors, LineStyle: bar})
-	}
-	return entry
-}
-
-// stretch is a part of a line without gaps.
-type stretch struct {
-	plotter.XYs
-	xErrors plotter.XErrors
-	yErrors plotter.YErrors
-}
-
-func (l Line) stretches(logX bool) (all []stretch) {
+// stretches returns the numbers of a line's points, in runs without gaps.
+func (l Line) stretches(logX bool) (all [][]int) {
 	gap := true
 	for i := range min(len(l.X), len(l.Y)) {
 		if math.IsNaN(l.X[i]) || math.IsNaN(l.Y[i]) || logX && l.X[i] <= 0 {
@@ -147,20 +44,11 @@ func (l Line) stretches(logX bool) (all []stretch) {
 			continue
 		}
 		if gap {
-			all, gap = append(all, stretch{}), false
+			all, gap = append(all, nil), false
 		}
-		s := &all[len(all)-1]
-		s.XYs = append(s.XYs, plotter.XY{X: l.X[i], Y: l.Y[i]})
-		s.xErrors, s.yErrors = append(s.xErrors, bar(l.XErr, i)), append(s.yErrors, bar(l.YErr, i))
+		all[len(all)-1] = append(all[len(all)-1], i)
 	}
 	return all
-}
-
-func bar(errs []float64, i int) (b struct{ Low, High float64 }) {
-	if e := at(errs, i); !math.IsNaN(e) {
-		b.Low, b.High = e, e
-	}
-	return b
 }
 
 func at(values []float64, i int) float64 {
@@ -188,8 +76,8 @@ func (f Figure) CSV() []byte {
 	return result.EncodeCSV(records)
 }
 
-// split spreads a figure with too many lines over several, and drops an empty one.
-func split(f Figure) (parts []Figure) {
+// Split spreads a figure with too many lines over several with the same axes, and drops an empty one.
+func Split(f Figure) (parts []Figure) {
 	guides := slices.DeleteFunc(slices.Clone(f.Lines), func(l Line) bool { return !l.Guide })
 	lines := slices.DeleteFunc(slices.Clone(f.Lines), func(l Line) bool { return l.Guide || len(l.stretches(false)) == 0 })
 	n := (len(lines) + MaxLines - 1) / MaxLines
@@ -200,6 +88,33 @@ func split(f Figure) (parts []Figure) {
 			part.Name, part.Title = fmt.Sprintf("%s-%d", f.Name, len(parts)+1), fmt.Sprintf("%s (%d of %d)", f.Title, len(parts)+1, n)
 		}
 		parts = append(parts, part)
+	}
+	return shareAxes(parts)
+}
+
+func shareAxes(parts []Figure) []Figure {
+	var lines []Line
+	for _, part := range parts {
+		lines = append(lines, part.Lines...)
+	}
+	for i := range parts {
+		parts[i].kin = lines
+	}
+	return parts
+}
+
+// LogIfWide keeps the smallest median from being squeezed against the axis.
+func LogIfWide(parts []Figure) []Figure {
+	smallest, largest := math.Inf(1), 0.0
+	for _, f := range parts {
+		for _, l := range f.Lines {
+			if n := len(l.X); n > 0 && l.X[n/2] > 0 {
+				smallest, largest = min(smallest, l.X[n/2]), max(largest, l.X[n-1])
+			}
+		}
+	}
+	for i := range parts {
+		parts[i].LogX = largest > 20*smallest
 	}
 	return parts
 }

@@ -89,3 +89,26 @@ func inUnits[T ~int64](parse func(string) (T, error), unit float64) func(string)
 		return float64(value) / unit, err
 	}
 }
+
+// schemeOf returns that of a link, or "" if the point lacks the link.
+func schemeOf(p result.Point, link string) string {
+	cables := p.Runs[0].Run.Layout.Cables
+	if i := slices.IndexFunc(cables, func(c result.Cable) bool { return c.Link == link }); i >= 0 {
+		return cables[i].Scheme
+	}
+	return ""
+}
+
+// distinctSchemes returns each point's scheme on the first link where they differ in it. If there is none, all are empty.
+func distinctSchemes(points []result.Point) []string {
+	for _, link := range linkNames(points) {
+		schemes := make([]string, len(points))
+		for i, p := range points {
+			schemes[i] = schemeOf(p, link)
+		}
+		if slices.ContainsFunc(schemes, func(s string) bool { return s != schemes[0] }) {
+			return schemes
+		}
+	}
+	return make([]string, len(points))
+}

@@ -14,10 +14,10 @@ type legendEntry struct {
 	row     int
 }
 
-const legendIndent, sampleWidth, rowHeight vg.Length = 40, 26, 14
+const legendIndent, sampleWidth, rowHeight vg.Length = 30, 22, 13
 
 // layOut places the entries in rows, and returns their height.
-func layOut(entries []legendEntry, p *plot.Plot) vg.Length {
+func layOut(entries []legendEntry, p *plot.Plot, width vg.Length) vg.Length {
 	x, row := legendIndent, 0
 	for i := range entries {
 		need := sampleWidth + 4 + p.Legend.TextStyle.Width(entries[i].label)

@@ -1,5 +1,5 @@
-// Package report shows results to people: as tables on a terminal, and as a
-// page that needs no other file.
+// Package report shows results to people: as tables on a terminal, as a
+// page, and as figures and tables for a paper.
 package report
 
 import (
@@ -22,23 +22,32 @@ func New(title string, points []result.Point) Page {
 	if d := first.Run.Layout.Description; d != "" && points[0].Source == "" {
 		page.Intro = []string{d}
 	}
-	seedNote := ""
-	if intervalNote(points) != "" {
-		seedNote = "From the first seed."
-	}
 	c := newComparison(points)
-	sides, series := Section{Title: "Side by side"}, Section{Title: "Over time", Note: seedNote}
+	page.Intro = append(page.Intro, strings.Join(c.lead(), " "))
+	note := c.note
+	if intervalNote(points) != "" {
+		note += "From the first seed."
+	}
+	main, series := Section{Title: "At a glance", Note: c.note}, Section{Title: "Over time", Note: note}
+	spread := Section{Title: "Delay", Note: note, Figures: slices.Concat(c.distributions(delays), c.distributions(waits))}
 	if len(points) == 1 {
-		series.Figures = overTime(first)
+		main.Figures, series.Figures = c.oneRun()
 	} else {
-		sides.Figures, series.Figures = c.tradeOffs(), c.overTime()
+		main.Figures, series.Figures = c.tradeOffs(), c.overTime()
+	}
+	main.Figures = append(main.Figures, c.distributions(transfers)...)
+	if len(main.Figures) < 2 && len(spread.Figures) > 0 {
+		main.Figures, spread.Figures = append(main.Figures, spread.Figures[0]), spread.Figures[1:]
+	}
+	if len(main.Figures) > 0 && intervalNote(points) != "" {
+		main.Note += "Bars give 95% confidence intervals. What has none is from the first seed."
 	}
 	page.Sections = []Section{
-		sides,
+		main,
 		{Title: "Summary", Note: strings.TrimSpace(periodNote(points) + " " + intervalNote(points)), Tables: Tables(points)},
 		{Title: "Network", Networks: networks(points)},
 		series,
-		{Title: "Delay", Note: seedNote, Figures: c.delayDistributions()},
+		spread,
 		{Title: "Marks and drops by reason", Tables: c.reasons()},
 		{Title: "How this was measured", Tables: c.apparatus()},
 		{Title: "Scenario", Note: strings.TrimPrefix(c.labels[0]+": with every default written out.", ": "), Listing: string(first.Scenario)},

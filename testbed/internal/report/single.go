@@ -1,6 +1,7 @@
 package report
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 
@@ -8,8 +9,11 @@ import (
 )
 
 const (
-	timeAxis = "time (s)"
-	loadAxis = "load (% of the link's rate)"
+	timeAxis      = "time (s)"
+	goodputAxis   = "goodput (Mbit/s)"
+	roundTripAxis = "mean round trip (ms)"
+	windowAxis    = "mean window (segments)"
+	loadAxis      = "load (% of the link's rate)"
 )
 
 // timeLine returns a column of the series, multiplied by a factor.
@@ -28,19 +32,50 @@ func thresholdLine(r *result.Result) []Line {
 	return nil
 }
 
-// overTime returns the figures of one run.
-func overTime(r *result.Result) (figures []Figure) {
-	sessions := Figure{Name: "sessions", Title: "Sessions", XLabel: timeAxis, YLabel: "flows running"}
-	goodput := Figure{Name: "goodput", Title: "Goodput", XLabel: timeAxis, YLabel: "received (Mbit/s)"}
-	for _, class := range r.Run.Layout.Classes {
-		sessions.Lines = append(sessions.Lines, timeLine(r, class.Name, 1, "traffic", class.Name, "sessions"))
-		goodput.Lines = append(goodput.Lines, timeLine(r, class.Name, 1e-6, "traffic", class.Name, "goodput_bps"))
+// oneRun returns the figures of a single point: those that suit its traffic best, and the others over time.
+func (c *comparison) oneRun() (main, others []Figure) {
+	r := c.points[0].Runs[0]
+	byClass := func(name, title, yLabel string, factor float64, column string) []Figure {
+		f := Figure{Name: name, Title: title, XLabel: timeAxis, YLabel: yLabel}
+		for _, class := range c.classes {
+			f.Lines = append(f.Lines, timeLine(r, class.Name, factor, "traffic", class.Name, column))
+		}
+		return Split(f)
 	}
-	figures = slices.Concat(split(sessions), split(goodput), split(estimates(r)))
-	for _, name := range linkNames([]result.Point{{Runs: []*result.Result{r}}}) {
-		figures = append(figures, linkOverTime(r, name)...)
+	others = slices.Concat(
+		byClass("sessions", "Sessions", "flows running", 1, "sessions"), byClass("goodput", "Goodput", "received (Mbit/s)", 1e-6, "goodput_bps"),
+		byClass("rtt", "TCP's round trip", roundTripAxis, 1, "rtt_ms"), byClass("window", "TCP's window", windowAxis, 1, "window"), Split(estimates(r)),
+	)
+	for i, name := range c.links {
+		figures := linkOverTime(r, name)
+		if i == 0 && slices.ContainsFunc(c.classes, result.Class.Asks) {
+			main, figures = figures[:1:1], figures[1:]
+		}
+		others = append(others, figures...)
 	}
-	return figures
+	return slices.Concat(main, Split(c.goodputAgainstQueue(r))), others
+}
+
+// goodputAgainstQueue has a point for each sample after the warm-up, or for a hundred of them.
+func (c *comparison) goodputAgainstQueue(r *result.Result) Figure {
+	f := Figure{
+		Name: "goodput-queue", Title: "Goodput against queueing delay", XLabel: "mean wait in the busiest queue on its way (ms)", YLabel: goodputAxis,
+		Caption: "Each point is one sample after the warm-up.", Scatter: true, FreeX: true,
+	}
+	for _, class := range c.classes {
+		if !c.isTCP(class) || len(class.Links) == 0 {
+			continue
+		}
+		goodput, line := timeLine(r, "", 1e-6, "traffic", class.Name, "goodput_bps"), Line{Label: class.Name}
+		waits := r.Series.Values("link", c.busiest(class), "queue_mean_ms")
+		for i := 0; i < min(len(waits), len(goodput.Y)); i += len(waits)/100 + 1 {
+			if goodput.X[i] > r.Summary.From {
+				line.X, line.Y = append(line.X, waits[i]), append(line.Y, goodput.Y[i])
+			}
+		}
+		f.Lines = append(f.Lines, line)
+	}
+	return f
 }
 
 func estimates(r *result.Result) Figure {
@@ -58,6 +93,9 @@ func estimates(r *result.Result) Figure {
 		if parts := strings.Split(column, "."); parts[0] == "path" && len(parts) == 4 && parts[3] == "estimate" {
 			f.Lines = append(f.Lines, timeLine(r, parts[1]+" to "+parts[2], 100, column))
 		}
+	}
+	if len(f.Lines) > 2*MaxLines {
+		f.Caption, f.Lines = fmt.Sprintf("%s These are the first %d of %d paths.", f.Caption, MaxLines, len(f.Lines)), f.Lines[:MaxLines]
 	}
 	if len(f.Lines) > 0 {
 		f.Lines = append(f.Lines, thresholdLine(r)...)

@@ -26,6 +26,8 @@ func count(n float64) string {
 	return fmt.Sprintf("%.1f", n)
 }
 
+func index(x float64) string { return fmt.Sprintf("%.3f", x) }
+
 func rate(bps float64) string { return units.Rate(bps).Rounded() }
 
 var (
@@ -37,13 +39,14 @@ var (
 	transferColumns = []column{
 		{"transfers", "transfers", count}, {"time", "transfer_ms.mean", table.Milliseconds}, {"p99", "transfer_ms.p99", table.Milliseconds},
 	}
+	flowColumns  = []column{{"fairness", "fairness", index}, {"jitter", "jitter_ms", table.Milliseconds}, {"round trip", "rtt_ms", table.Milliseconds}}
 	probeColumns = []column{
 		{"probes", "probe_bps", rate}, {"redundancy", "redundancy", table.Percent}, {"recovered", "recovered", count}, {"missed target", "missed_target", table.Percent},
 	}
 	linkColumns = []column{
 		{"utilisation", "utilisation", table.Percent}, {"reserved", "reserved_load", table.Percent},
 		{"marked", "marked", table.Percent}, {"dropped", "dropped", table.Percent},
-		{"queue", "queue_ms.mean", table.Milliseconds}, {"max", "queue_ms.max", table.Milliseconds},
+		{"queue", "queue_ms.mean", table.Milliseconds}, {"p99", "queue_ms.p99", table.Milliseconds}, {"max", "queue_ms.max", table.Milliseconds},
 	}
 )
 
@@ -63,6 +66,16 @@ func (c column) cell(e result.Estimate) string {
 	return fmt.Sprintf("%s ±%.*f%s", text[:end], len(decimals), e.CI95*unit, text[end:])
 }
 
+// Cell writes a mean with its interval, in the unit that suits the figure at a path of the summary.
+func Cell(path string, e result.Estimate) string {
+	for _, c := range slices.Concat(trafficColumns, transferColumns, flowColumns, linkColumns) {
+		if strings.HasSuffix(path, "."+c.path) {
+			return c.cell(e)
+		}
+	}
+	return column{write: index}.cell(e)
+}
+
 // Tables returns the summary of traffic and of links, with a row for each point.
 func Tables(points []result.Point) []*table.Table {
 	figures := make([]map[string]result.Estimate, len(points))
@@ -79,10 +92,17 @@ func Tables(points []result.Point) []*table.Table {
 		for _, c := range columns {
 			t.Header = append(t.Header, c.header)
 		}
+		if section == "links" {
+			t.Header = append(t.Header, "scheme")
+		}
 		for _, name := range names {
 			for i := range points {
 				row := []string{name, labels[i]}[:t.Labels]
-				if cells, present := cellsOf(columns, figures[i], len(points[i].Runs), section, name); present {
+				cells, present := cellsOf(columns, figures[i], len(points[i].Runs), section, name)
+				if section == "links" {
+					cells = append(cells, schemeOf(points[i], name))
+				}
+				if present {
 					t.Add(append(row, cells...)...)
 				}
 			}
@@ -92,6 +112,7 @@ func Tables(points []result.Point) []*table.Table {
 	return slices.DeleteFunc([]*table.Table{
 		build("traffic", "traffic", classNames(points), trafficColumns),
 		build("TCP", "traffic", classNames(points), transferColumns),
+		build("flows", "traffic", classNames(points), flowColumns),
 		build("probing", "traffic", classNames(points), probeColumns),
 		build("link", "links", linkNames(points), linkColumns),
 	}, func(t *table.Table) bool { return len(t.Rows) == 0 })
@@ -111,7 +132,7 @@ func allZero(figures []map[string]result.Estimate, name string) bool {
 	return true
 }
 
-// cellsOf reports whether the point has the first of the columns.
+// cellsOf reports whether the point has any of the columns.
 func cellsOf(columns []column, figures map[string]result.Estimate, runs int, section, name string) (cells []string, present bool) {
 	for _, c := range columns {
 		switch e, ok := figures[result.Column(section, name, c.path)]; {
@@ -123,7 +144,7 @@ func cellsOf(columns []column, figures map[string]result.Estimate, runs int, sec
 			cells = append(cells, c.cell(e))
 		}
 	}
-	return cells, cells[0] != "-"
+	return cells, slices.ContainsFunc(cells, func(cell string) bool { return cell != "-" })
 }
 
 func classNames(points []result.Point) []string {

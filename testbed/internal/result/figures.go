@@ -73,9 +73,16 @@ func (s Summary) lacking() []string {
 	return slices.Compact(slices.Sorted(slices.Values(paths)))
 }
 
-// isAmong reports whether a path is one of some others, or lies within one.
+// isAmong reports whether a path is one of some others, which are in order, or lies within one.
 func isAmong(path string, others []string) bool {
-	return slices.ContainsFunc(others, func(other string) bool { return strings.HasPrefix(path+".", other+".") })
+	for {
+		_, found := slices.BinarySearch(others, path)
+		dot := strings.LastIndexByte(path, '.')
+		if found || dot < 0 {
+			return found
+		}
+		path = path[:dot]
+	}
 }
 
 // Figures returns the mean of every figure by its dotted JSON path, over the
@@ -90,13 +97,26 @@ func (p Point) Figures() map[string]Estimate {
 	}
 	figures := map[string]Estimate{}
 	for path, v := range values {
-		if !strings.Contains(path, "_ms.") { // the JSON leaves out some counts of 0, but a time only if there is none
+		if isCount(path) {
 			withData := slices.DeleteFunc(slices.Clone(lacking), func(paths []string) bool { return isAmong(path, paths) })
 			v = append(v, make([]float64, len(withData)-len(v))...)
 		}
 		figures[path] = EstimateOf(v)
 	}
 	return figures
+}
+
+// isCount reports whether a figure is 0 where the JSON leaves it out. A time or a fairness is then unknown.
+func isCount(path string) bool {
+	return !strings.Contains(path+".", "_ms.") && !strings.HasSuffix(path, ".fairness")
+}
+
+// hasOwnerOf reports whether the run has the class or the link that a figure is about.
+func (s Summary) hasOwnerOf(path string) bool {
+	parts := strings.SplitN(path, ".", 3)
+	_, isClass := s.Traffic[parts[1]]
+	_, isLink := s.Links[parts[1]]
+	return parts[0] == "traffic" && isClass || parts[0] == "links" && isLink
 }
 
 // releasedZeros lists the figures with no data in a run of the first release.

@@ -20,12 +20,18 @@ const (
 	RunFile      = "run.json"
 	SeriesFile   = "series.csv"
 	DelaysFile   = "delays.csv"
+	FlowsFile    = "flows.csv"
 	ScenarioFile = "scenario.toml"
 )
 
 // Write stores the result in a folder. The summary comes last, so a folder that
 // has one is whole.
 func (r *Result) Write(dir string) error {
+	if r.Flows != nil {
+		if err := WriteFile(filepath.Join(dir, FlowsFile), r.Flows); err != nil {
+			return err
+		}
+	}
 	if err := errors.Join(
 		WriteFile(filepath.Join(dir, ScenarioFile), r.Scenario),
 		WriteFile(filepath.Join(dir, SeriesFile), r.Series.CSV()),

@@ -35,10 +35,12 @@ type Cable struct {
 
 // Class is a class of traffic, with the nodes and links on its way.
 type Class struct {
-	Name  string   `json:"name"`
-	Admit string   `json:"admit"`
-	Path  []string `json:"path"`
-	Links []string `json:"links"`
+	Name  string `json:"name"`
+	Admit string `json:"admit"`
+	// Congestion is its TCP's algorithm. The first release did not write it.
+	Congestion string   `json:"congestion,omitempty"`
+	Path       []string `json:"path"`
+	Links      []string `json:"links"`
 }
 
 // Asks reports whether the class's flows can be refused.
@@ -63,6 +65,9 @@ func layoutOf(s *scenario.Scenario) Layout {
 	}
 	for _, t := range s.Classes {
 		class := Class{Name: t.Name, Admit: string(t.Admit), Path: []string{t.From}, Links: []string{}}
+		if t.IsTCP() {
+			class.Congestion = t.Congestion
+		}
 		for _, port := range t.Path {
 			class.Path = append(class.Path, port.Peer.Node.Name)
 			if port.Link != nil {

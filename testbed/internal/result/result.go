@@ -11,6 +11,8 @@ type Result struct {
 	Series, Delays Sheet
 	// Scenario is the scenario's file with every default written out.
 	Scenario []byte
+	// Flows is the content of flows.csv. It is not read back, and a study keeps only its first run's in memory.
+	Flows []byte
 }
 
 // Summary covers the time after the warm-up. Fractions run from 0 to 1.
@@ -51,6 +53,11 @@ type Traffic struct {
 	// Delay is absent for TCP, and if nothing arrived.
 	Delay *Spread `json:"delay_ms,omitempty"`
 	Setup Spread  `json:"setup_ms"`
+	// Jitter is the mean change in delay from one packet of a flow to its next, and RTT the mean of TCP's smoothed round trip.
+	Jitter *float64 `json:"jitter_ms,omitempty"`
+	RTT    *float64 `json:"rtt_ms,omitempty"`
+	// Fairness is Jain's index of the flows' goodputs. It is absent without two flows to compare.
+	Fairness *float64 `json:"fairness,omitempty"`
 	// Transfers counts the TCP transfers that were completed, and Transfer times them.
 	Transfers uint64  `json:"transfers,omitempty"`
 	Transfer  *Spread `json:"transfer_ms,omitempty"`
@@ -92,6 +99,10 @@ type Link struct {
 type Wait struct {
 	Mean float64 `json:"mean"`
 	Max  float64 `json:"max"`
+	// The percentiles are absent where the waits are not known one by one.
+	P50 *float64 `json:"p50,omitempty"`
+	P90 *float64 `json:"p90,omitempty"`
+	P99 *float64 `json:"p99,omitempty"`
 }
 
 // Run says what a result was measured on.

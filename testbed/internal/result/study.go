@@ -4,6 +4,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
 
 	"gonum.org/v1/gonum/stat"
@@ -148,6 +149,41 @@ func StudyCSV(points []Point) []byte {
 				record = append(record, s.Value)
 			}
 			records = append(records, append(record, path, Cell(float64(figures[path].Runs)), Cell(figures[path].Mean), Cell(figures[path].CI95)))
+		}
+	}
+	return EncodeCSV(records)
+}
+
+// RunsCSV has a row for each run of one study, and a column for each figure that any has.
+func RunsCSV(points []Point) []byte {
+	var header []string
+	for _, s := range points[0].Settings {
+		header = append(header, s.Key)
+	}
+	columns := map[string]bool{}
+	for _, p := range points {
+		for path := range p.Figures() {
+			columns[path] = true
+		}
+	}
+	paths := slices.Sorted(maps.Keys(columns))
+	records := [][]string{slices.Concat(header, []string{"seed"}, paths)}
+	for _, p := range points {
+		for _, r := range p.Runs {
+			var record []string
+			for _, s := range p.Settings {
+				record = append(record, s.Value)
+			}
+			record = append(record, strconv.FormatInt(r.Run.Seed, 10))
+			figures, lacking := r.Summary.figures(), r.Summary.lacking()
+			for _, path := range paths {
+				value, ok := figures[path]
+				if !ok && (!isCount(path) || isAmong(path, lacking) || !r.Summary.hasOwnerOf(path)) {
+					value = math.NaN()
+				}
+				record = append(record, Cell(value))
+			}
+			records = append(records, record)
 		}
 	}
 	return EncodeCSV(records)

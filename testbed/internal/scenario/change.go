@@ -12,13 +12,20 @@ import (
 	"github.com/loadgate/loadgate/units"
 )
 
-var schemeKey = regexp.MustCompile(`^(link\.[^.]+\.aqm)(\.scheme)?$`)
+var (
+	schemeKey = regexp.MustCompile(`^(link\.[^.]+\.aqm)(\.scheme)?$`)
+	queueKey  = regexp.MustCompile(`^(link\.[^.]+)\.(aqm|buffer)(\.|$)`)
+)
 
 // Change applies KEY=VALUE. Where that only names a link's scheme, the link
 // keeps the keys that the new scheme has too; the others are named in warnings.
 func Change(doc *tomlfile.Document, text string) (w config.Warnings, err error) {
 	all, err := doc.Expand(text)
 	for _, a := range all {
+		// With *, a queue's keys are for the links that have one, and not for those that only delay.
+		if match := queueKey.FindStringSubmatch(a.Key); match != nil && len(all) > 1 && doc.Table(match[1])["rate"] == nil {
+			continue
+		}
 		scheme, isWord := a.Value.(string)
 		if match := schemeKey.FindStringSubmatch(a.Key); match != nil && isWord {
 			kept, lost := carryOver(doc.Table(match[1]), scheme)

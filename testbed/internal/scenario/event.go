@@ -28,6 +28,8 @@ type Event struct {
 	// With the State, all routes move at once.
 	State State      `toml:"state,omitempty"`
 	Rate  units.Rate `toml:"rate,omitzero"`
+	// Unannounced leaves the scheme as it is, where a new Rate otherwise starts it afresh.
+	Unannounced bool `toml:"unannounced,omitempty"`
 
 	// Port is where the link begins, and Changed the link at its new Rate.
 	Port    *Port        `toml:"-"`
@@ -51,6 +53,7 @@ func (e *Event) validate(s *Scenario) error {
 		setting.Require(e.At > 0, "at", "is missing; add, for example, at = \"10s\""),
 		setting.OneOf("link", e.Link, slices.Sorted(maps.Keys(s.Links))...),
 		setting.Require(e.State != "" || e.Rate != 0, "", "changes nothing; add state = \"down\" or a rate"),
+		setting.Require(!e.Unannounced || e.Rate != 0, "unannounced", "is for a new rate; add one, or remove it"),
 		setting.OneOf("state", cmp.Or(e.State, Up), Up, Down),
 		setting.Require(e.Rate == 0 || s.Control.Admission != lcg.IntServ, "rate", "cannot change under an IntServ router, whose bookings stand on it"),
 	); err != nil {

@@ -151,6 +151,7 @@ func (t *Traffic) validateTCP(s *Scenario) error {
 	return cmp.Or(
 		setting.Between("packet", t.Packet, 200, stream.MaxPacket),
 		setting.Between("window", t.Window, 0, 1<<20),
+		setting.Between("initial_window", t.InitialWindow, 0, 1000),
 		setting.Between("size_cv", t.SizeCV, 0, 10),
 		setting.Require(t.slowestLink() != 0, "source", "is %s, but no link on its path sets a pace; add one", t.Source),
 		setting.Require(t.Rate == 0 || t.Admit != Unasked, "rate", "has no effect, since TCP finds its own; remove it"),

@@ -75,6 +75,9 @@ type Traffic struct {
 	SizeCV float64 `toml:"size_cv,omitzero"`
 	// Window, if set, is the most segments that TCP has under way. Only the simulator has it.
 	Window int `toml:"window,omitzero"`
+	// InitialWindow, if set, replaces its stack's. SACK is for reno, since the others always have it.
+	InitialWindow int  `toml:"initial_window,omitzero"`
+	SACK          bool `toml:"sack,omitempty"`
 	// Congestion is TCP's algorithm, by the kernel's name for it.
 	Congestion string `toml:"congestion,omitempty"`
 	// Stack is whose constants the simulator's TCP has.

@@ -3,6 +3,7 @@ package sim
 import (
 	"time"
 
+	"github.com/loadgate/loadgate/internal/base/histogram"
 	"github.com/loadgate/loadgate/internal/base/iphdr"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/host/stream"
@@ -21,6 +22,7 @@ type classes struct {
 	timer                timer // runs while a packet is being sent
 	counters             fifo.Counters
 	dropped              uint64
+	waits                histogram.Histogram
 }
 
 type queued struct {
@@ -133,6 +135,7 @@ func (c *classes) serve() {
 		c.counters.Reserved.Add(size)
 	}
 	c.counters.Waited, c.counters.LongestWait = c.counters.Waited+wait, max(c.counters.LongestWait, wait)
+	c.waits.Add(wait)
 	c.sending = q.packet
 	o.events.Set(&c.timer, o.now+o.Link.Rate.TimeFor(size))
 }

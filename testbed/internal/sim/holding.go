@@ -1,16 +1,18 @@
 package sim
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"time"
 
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/datapath/held"
+	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/units"
 )
 
-// holding is a link whose scheme keeps the packets itself.
+// holding is a link that cannot tell a packet's time of leaving when it comes.
 type holding struct {
 	*held.Queue[packet]
 	port  *port
@@ -28,6 +30,9 @@ func (h *holding) offer(p *packet) {
 	if h.port.scenario.Control.Controls(p.dscp ^ p.rewritten) {
 		seen.ECN = p.ecn
 	}
+	if p.isGauge {
+		h.Fill(h.port.now, p.message, gauge.PlaceOf(h.port.Addr, h.port.index))
+	}
 	h.Offer(h.port.now, seen, p.flow, *p)
 	h.port.events.Set(&h.timer, h.Deadline())
 }
@@ -38,12 +43,9 @@ func (h *holding) fire() {
 }
 
 // Send implements held.Exit.
-func (h *holding) Send(p packet, marked bool, left time.Duration) {
-	if marked {
-		p.ecn = ecn.CE
-	}
+func (h *holding) Send(p packet, mark ecn.Codepoint, left time.Duration) {
 	// It must arrive by an event, since what it causes may come back to this queue.
-	h.port.propagate(&p, max(left, h.port.now+1), p.ecn)
+	h.port.propagate(&p, max(left, h.port.now+1), cmp.Or(mark, p.ecn))
 }
 
 // Discard implements held.Exit.

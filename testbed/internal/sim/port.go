@@ -2,6 +2,7 @@ package sim
 
 import (
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/loadgate/loadgate/aqm"
@@ -92,7 +93,7 @@ func (o *port) init(owner *node, index int) error {
 	marker, err := o.Link.NewMarker()
 	switch rng := o.scenario.Rand("link " + o.Link.Name); {
 	case err != nil:
-	case held.Is(marker):
+	case held.Is(marker) || slices.ContainsFunc(o.scenario.Timeline, func(e *scenario.Event) bool { return e.Port == o.Port && e.Unannounced }):
 		o.holding = newHolding(o, marker, rng)
 	default:
 		o.queue = fifo.New(o.Link.Shape(), marker, rng)
@@ -166,6 +167,16 @@ func (o *port) relink(link aqm.Link, marker aqm.Marker) {
 	} else {
 		o.queue.Relink(link, marker)
 	}
+}
+
+func (o *port) waits() []uint64 {
+	switch {
+	case o.classes != nil:
+		return slices.Clone(o.classes.waits.Buckets)
+	case o.holding != nil:
+		return o.holding.Waits()
+	}
+	return o.queue.Waits()
 }
 
 // read returns a link's counters, and starts a new period for its peak.

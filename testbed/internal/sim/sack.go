@@ -8,6 +8,7 @@ import (
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/testbed/internal/traffic"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -20,9 +21,11 @@ type control interface {
 }
 
 var controls = map[string]func() control{
-	"cubic": func() control { return &cubic{} },
-	"dctcp": func() control { return &dctcp{alpha: 1} },
-	"bbr":   func() control { return &bbr{} },
+	scenario.Reno: func() control { return reno{} },
+	"ledbat":      func() control { return ledbat{} },
+	"cubic":       func() control { return &cubic{} },
+	"dctcp":       func() control { return &dctcp{alpha: 1} },
+	"bbr":         func() control { return &bbr{} },
 }
 
 // acknowledged is what one acknowledgement tells.
@@ -50,6 +53,7 @@ type sackSender struct {
 	size         units.Size
 	segments     int64
 	open, closed bool
+	tally        sentTally
 	scoreboard
 	window, threshold float64
 	// pace is in segments a second, or 0.
@@ -78,11 +82,11 @@ func (p *pacer) fire() {
 	p.sender.fill()
 }
 
-func (n *node) connectWithSACK(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(time.Duration)) (abort func()) {
+func (n *node) connectWithSACK(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(time.Duration)) *sackSender {
 	linux := stacks[scenario.Linux]
 	s := &sackSender{
 		node: n, class: class, control: controls[class.Congestion](), done: done, size: size, segments: math.MaxInt64,
-		window: linux.initialWindow, threshold: math.Inf(1), rto: linux.initialRTO, nextSend: n.now,
+		window: cmp.Or(float64(class.InitialWindow), linux.initialWindow), threshold: math.Inf(1), rto: linux.initialRTO, nextSend: n.now,
 	}
 	if size > 0 {
 		s.segments = int64((size + class.Segment() - 1) / class.Segment())
@@ -93,10 +97,16 @@ func (n *node) connectWithSACK(class *scenario.Traffic, flow rsvp.Flow, size uni
 	r.out = n.newChannel(class, rsvp.Flow{Src: flow.Dst, Dst: flow.Src, Protocol: flow.Protocol}, s.receive)
 	s.timer.Value, r.timer.Value, s.pacer.sender, s.pacer.timer.Value = s, r, s, &s.pacer
 	s.fire()
-	return s.close
+	return s
 }
 
-func (s *sackSender) close() {
+// State implements traffic.Connection.
+func (s *sackSender) State() traffic.TCPState {
+	return s.tally.state(s.class, s.size, s.acked, s.srtt, s.window)
+}
+
+// Abort implements traffic.Connection.
+func (s *sackSender) Abort() {
 	s.closed = true
 	s.node.events.Stop(&s.timer)
 	s.node.events.Stop(&s.pacer.timer)
@@ -111,7 +121,8 @@ func (s *sackSender) receive(p *packet) {
 		s.open = true
 		s.measure(now - s.nextSend)
 	case p.seq >= s.segments:
-		s.close()
+		s.acked = p.seq
+		s.Abort()
 		s.done(now)
 		s.node.rearm()
 		return
@@ -266,6 +277,6 @@ func (s *sackSender) send(seq int64) {
 	}
 	s.prr.sent++
 	s.record(now, seq)
-	s.node.host.SentSegments(s.class, now, 1, resent)
+	s.tally.count(s.node, s.class, resent)
 	s.node.emitTCP(s.out, seq, flags, payload, codepoint)
 }

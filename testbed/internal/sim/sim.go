@@ -46,10 +46,10 @@ func Run(ctx context.Context, s *scenario.Scenario, progress func(result.Progres
 
 func (w *world) run(ctx context.Context, progress func(result.Progress)) (*result.Result, error) {
 	s := w.scenario
-	recorder := result.NewRecorder(s, w.sample())
+	recorder := result.NewRecorder(s, w.sample(false))
 	for stopped := false; w.now < s.Duration && !stopped; {
 		stopped = !w.runUntil(ctx, s.NextSample(w.now))
-		progress(recorder.Add(w.sample()))
+		progress(recorder.Add(w.sample(stopped || w.now == s.Warmup || w.now == s.Duration)))
 		w.scheduleEvents(s.EventsAt(w.now))
 		if w.err != nil {
 			return nil, w.err
@@ -78,8 +78,13 @@ func (w *world) run(ctx context.Context, progress func(result.Progress)) (*resul
 
 func newWorld(s *scenario.Scenario) (*world, error) {
 	for _, class := range s.Classes {
-		if class.IsTCP() && class.Congestion != scenario.Reno && controls[class.Congestion] == nil {
-			return nil, setting.Errorf("traffic."+class.Name+".congestion", "is %q, but the simulator has only reno, cubic, dctcp and bbr; use the netns engine", class.Congestion)
+		if class.IsTCP() && controls[class.Congestion] == nil {
+			return nil, setting.Errorf("traffic."+class.Name+".congestion", "is %q, but the simulator has only reno, cubic, dctcp, bbr and ledbat; use the netns engine", class.Congestion)
+		}
+	}
+	for _, port := range s.Network.Links {
+		if port.Link.IsStock() {
+			return nil, setting.Errorf("link."+port.Link.Name+".aqm", "is a qdisc of Linux, which needs real packets; use the netns engine, or one of loadgate's own schemes")
 		}
 	}
 	w := &world{scenario: s, ports: map[*scenario.Port]*port{}, hashes: s.Rand("multipath")}
@@ -119,7 +124,11 @@ func (w *world) scheduleEvents(events []*scenario.Event) {
 		if e.State != "" {
 			w.route()
 		}
-		if e.Changed != nil {
+		if e.Unannounced {
+			link := w.ports[e.Port].holding
+			link.SetRate(w.now, e.Rate)
+			link.fire()
+		} else if e.Changed != nil {
 			marker, err := e.Changed.NewMarker()
 			w.err = cmp.Or(w.err, err)
 			if err == nil {
@@ -145,16 +154,19 @@ func (w *world) runUntil(ctx context.Context, end time.Duration) bool {
 	return ctx.Err() == nil
 }
 
-func (w *world) sample() result.Sample {
+func (w *world) sample(withWaits bool) result.Sample {
 	s := w.scenario
 	sample := result.NewSample(s, w.now)
 	for i, p := range s.Network.Links {
 		sample.Links[i] = result.LinkSample{Read: w.now, Counters: w.ports[p].read()}
+		if withWaits {
+			sample.Links[i].Waits = w.ports[p].waits()
+		}
 	}
 	for _, n := range w.nodes {
 		if n.host != nil {
 			w.err = cmp.Or(w.err, n.host.Err())
-			for i, g := range n.host.Gauges {
+			for i, g := range n.host.Sample(w.now) {
 				sample.Traffic[i].Merge(g)
 			}
 		}

@@ -8,6 +8,7 @@ import (
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
+	"github.com/loadgate/loadgate/testbed/internal/traffic"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -54,6 +55,7 @@ type tcpSender struct {
 	segments int64
 	open     bool // the handshake is over
 	closed   bool
+	tally    sentTally
 
 	acked, next, highest int64 // first unacknowledged, next to send, first never sent
 	window, threshold    float64
@@ -70,14 +72,14 @@ type tcpSender struct {
 	timer             timer
 }
 
-func (n *node) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(time.Duration)) (func(), error) {
-	if class.Congestion != scenario.Reno {
+func (n *node) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(time.Duration)) (traffic.Connection, error) {
+	if class.Congestion != scenario.Reno || class.SACK {
 		return n.connectWithSACK(class, flow, size, done), nil
 	}
 	stack := stacks[cmp.Or(class.Stack, scenario.Linux)]
 	s := &tcpSender{
 		node: n, class: class, stack: stack, done: done, size: size, segments: math.MaxInt64,
-		window: stack.initialWindow, threshold: math.Inf(1), rto: stack.initialRTO, timedAt: n.now,
+		window: cmp.Or(float64(class.InitialWindow), stack.initialWindow), threshold: math.Inf(1), rto: stack.initialRTO, timedAt: n.now,
 	}
 	if size > 0 {
 		s.segments = int64((size + class.Segment() - 1) / class.Segment())
@@ -88,7 +90,20 @@ func (n *node) Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size,
 	s.timer.Value, r.timer.Value = s, r
 	n.emitTCP(s.out, 0, syn, 0, ecn.NotECT)
 	s.restartTimer()
-	return s.close, nil
+	return s, nil
+}
+
+// sentTally counts a connection's segments.
+type sentTally struct{ all, resent uint64 }
+
+func (t *sentTally) count(n *node, class *scenario.Traffic, resent uint64) {
+	t.all, t.resent = t.all+1, t.resent+resent
+	n.host.SentSegments(class, n.now, 1, resent)
+}
+
+func (t *sentTally) state(class *scenario.Traffic, size units.Size, acked int64, rtt time.Duration, window float64) traffic.TCPState {
+	payload := units.Size(acked) * class.Segment()
+	return traffic.TCPState{Sent: t.all, Resent: t.resent, Acked: min(payload, cmp.Or(size, payload)), RTT: rtt, Window: uint64(window)}
 }
 
 func (n *node) emitTCP(c *channel, seq int64, flags tcpFlags, payload units.Size, codepoint ecn.Codepoint) {
@@ -96,7 +111,13 @@ func (n *node) emitTCP(c *channel, seq int64, flags tcpFlags, payload units.Size
 	n.emit(&n.outgoing)
 }
 
-func (s *tcpSender) close() {
+// State implements traffic.Connection.
+func (s *tcpSender) State() traffic.TCPState {
+	return s.tally.state(s.class, s.size, s.acked, s.srtt, s.window)
+}
+
+// Abort implements traffic.Connection.
+func (s *tcpSender) Abort() {
 	s.closed = true
 	s.node.events.Stop(&s.timer)
 }
@@ -112,7 +133,8 @@ func (s *tcpSender) receive(p *packet) {
 		s.measure(1)
 		s.restartTimer()
 	case p.seq >= s.segments:
-		s.close()
+		s.acked = p.seq
+		s.Abort()
 		s.done(s.node.now)
 		s.node.rearm()
 		return
@@ -229,7 +251,7 @@ func (s *tcpSender) send(seq int64) {
 		if !s.resendsECT {
 			codepoint = ecn.NotECT
 		}
-		s.node.host.SentSegments(s.class, s.node.now, 1, 1)
+		s.tally.count(s.node, s.class, 1)
 	} else {
 		if s.announce {
 			flags, s.announce = flags|cwr, false
@@ -238,7 +260,7 @@ func (s *tcpSender) send(seq int64) {
 			s.timed, s.timedAt = seq, s.node.now
 		}
 		s.highest++
-		s.node.host.SentSegments(s.class, s.node.now, 1, 0)
+		s.tally.count(s.node, s.class, 0)
 	}
 	s.node.emitTCP(s.out, seq, flags, payload, codepoint)
 }

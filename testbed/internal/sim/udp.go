@@ -11,8 +11,9 @@ import (
 )
 
 func (n *node) Open(class *scenario.Traffic, flow rsvp.Flow, answer func(time.Duration, []byte)) (traffic.Outlet, error) {
+	reception := traffic.NewReception(class, flow.Src)
 	c := n.newChannel(class, flow, func(p *packet) {
-		p.dst.host.Deliver(class, flow.Src, p.sent, n.now, units.Size(p.size), p.ecn)
+		p.dst.host.Deliver(reception, p.sent, n.now, units.Size(p.size), p.ecn)
 		if !p.passive {
 			p.dst.rearm()
 		}

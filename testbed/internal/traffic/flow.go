@@ -31,15 +31,16 @@ type flow struct {
 	outlet Outlet
 
 	// Once it is admitted:
-	sender     sender
-	start, end time.Duration
+	sender sender
+	end    time.Duration
+	record Record
 }
 
 // sender is what a flow does while it lasts.
 type sender interface {
 	// wake is called at the time last given to the flow's sleepUntil.
 	wake(now, due time.Duration)
-	stop()
+	stop(now time.Duration)
 }
 
 func (h *Host) startFlow(now time.Duration, class *scenario.Traffic, number int, rng *rand.Rand) error {
@@ -71,7 +72,7 @@ func (f *flow) Admitted(now time.Duration) {
 	tally := h.tally(f.class, f.asked)
 	tally.Admitted++
 	tally.Setup.Add(now - f.asked)
-	h.Gauges[f.class.Index].Flows++
+	h.gauges[f.class.Index].Flows++
 
 	hold := cmp.Or(f.class.Hold, longest)
 	switch f.class.Holding {
@@ -80,7 +81,7 @@ func (f *flow) Admitted(now time.Duration) {
 	case scenario.Lognormal:
 		hold = scale(hold, lognormal(f.class.HoldCV, f.rng))
 	}
-	f.start, f.end = now, now+hold
+	f.record, f.end, h.running[f] = Record{Port: f.id.Src.Port(), Start: now}, now+hold, true
 	if f.class.IsTCP() {
 		f.sender = newConnections(now, f)
 		return
@@ -100,6 +101,7 @@ func (f *flow) Admitted(now time.Duration) {
 
 // Failed implements endpoint.Caller.
 func (f *flow) Failed(now time.Duration, _ error) {
+	f.record.Terminated = true
 	f.close(now)
 	if f.sender != nil {
 		f.host.tally(f.class, now).Terminated++
@@ -145,8 +147,9 @@ func (f *flow) close(now time.Duration) {
 		f.outlet.Close()
 	}
 	if f.sender != nil {
-		f.sender.stop()
-		h.Gauges[f.class.Index].Flows--
+		f.sender.stop(now)
+		h.file(now, f)
+		h.gauges[f.class.Index].Flows--
 	}
 }
 
@@ -160,12 +163,16 @@ type datagrams struct {
 func (d *datagrams) schedule() {
 	var at time.Duration
 	at, d.size = d.source()
-	d.sleepUntil(d.start + at)
+	d.sleepUntil(d.record.Start + at)
 }
 
 func (d *datagrams) wake(_, due time.Duration) {
-	d.host.tally(d.class, d.outlet.Send(due, d.size)).Sent++
+	sent := d.outlet.Send(due, d.size)
+	d.host.tally(d.class, sent).Sent++
+	if sent >= d.host.scenario.Warmup {
+		d.record.Sent++
+	}
 	d.schedule()
 }
 
-func (*datagrams) stop() {}
+func (*datagrams) stop(time.Duration) {}

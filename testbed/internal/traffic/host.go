@@ -26,8 +26,24 @@ type Network interface {
 	// Open prepares to send a UDP flow of a class. If answer is set, it gets what comes back.
 	Open(class *scenario.Traffic, flow rsvp.Flow, answer func(now time.Duration, payload []byte)) (Outlet, error)
 	// Connect starts a TCP connection that sends size bytes, or without end if
-	// size is 0. It calls done once all have arrived, unless abort came first.
-	Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(now time.Duration)) (abort func(), err error)
+	// size is 0. It calls done once all have arrived, unless it has been aborted.
+	Connect(class *scenario.Traffic, flow rsvp.Flow, size units.Size, done func(now time.Duration)) (Connection, error)
+}
+
+// Connection is TCP's sending end.
+type Connection interface {
+	// State may be called after its end too.
+	State() TCPState
+	Abort()
+}
+
+// TCPState is a connection's counts so far, and what it makes of its path.
+type TCPState struct {
+	Sent, Resent uint64
+	Acked        units.Size // of the payload
+	// RTT is smoothed, and 0 until it is known. Window is in segments.
+	RTT    time.Duration
+	Window uint64
 }
 
 // Outlet sends one flow's packets.
@@ -51,6 +67,8 @@ type Host struct {
 	ports    ports
 	end      time.Duration
 	err      error
+	running  map[*flow]bool
+	sendsTCP bool
 
 	reflector  probe.Reflector
 	probe      [probe.HeaderSize]byte
@@ -58,7 +76,7 @@ type Host struct {
 	recoveries map[netip.AddrPort]*recovery // by the sender
 
 	// These are by the Index of the class.
-	Gauges      []Gauge
+	gauges      []Gauge
 	tallies     []Tallies
 	terminators []*pcn.Terminator
 }
@@ -72,8 +90,8 @@ type task interface {
 func NewHost(s *scenario.Scenario, name string, network Network) *Host {
 	h := &Host{
 		scenario: s, network: network, end: s.Duration,
-		rsvp:   endpoint.New(engine.Config{Network: network, Rand: s.Rand("rsvp " + name), Refresh: s.Control.Refresh, NoReduction: !s.Control.RefreshReduction}),
-		Gauges: make([]Gauge, len(s.Classes)), tallies: make([]Tallies, len(s.Classes)),
+		rsvp:    endpoint.New(engine.Config{Network: network, Rand: s.Rand("rsvp " + name), Refresh: s.Control.Refresh, NoReduction: !s.Control.RefreshReduction}),
+		running: map[*flow]bool{}, gauges: make([]Gauge, len(s.Classes)), tallies: make([]Tallies, len(s.Classes)),
 		terminators: make([]*pcn.Terminator, len(s.Classes)), recoveries: map[netip.AddrPort]*recovery{},
 	}
 	h.rsvp.SenderGone = func(flow rsvp.Flow) {
@@ -91,6 +109,7 @@ func NewHost(s *scenario.Scenario, name string, network Network) *Host {
 			h.terminators[class.Index] = &pcn.Terminator{Method: class.Termination, Pace: s.Control.Pace, Rand: s.Rand("termination " + class.Name)}
 		}
 		if class.From == name {
+			h.sendsTCP = h.sendsTCP || class.IsTCP()
 			a := &arrivals{host: h, class: class, rng: s.Rand("traffic " + class.Name)}
 			a.timer.Value = a
 			first := class.Start
@@ -149,7 +168,11 @@ func (h *Host) Stopped(now time.Duration) bool { return now >= h.end }
 
 // Deliver counts a data packet that has reached this host. If the class has its
 // receiver terminate flows, it may send RSVP.
-func (h *Host) Deliver(class *scenario.Traffic, src netip.AddrPort, sent, arrived time.Duration, size units.Size, c ecn.Codepoint) {
+func (h *Host) Deliver(r *Reception, sent, arrived time.Duration, size units.Size, c ecn.Codepoint) {
+	class := r.class
+	if sent >= h.scenario.Warmup {
+		h.countReception(r, sent, arrived-sent, size)
+	}
 	t := h.tally(class, sent)
 	t.Received++
 	t.Delay.Add(arrived - sent)
@@ -158,7 +181,7 @@ func (h *Host) Deliver(class *scenario.Traffic, src netip.AddrPort, sent, arrive
 	}
 	h.countBytes(class, arrived, size)
 	if c == pcn.ExcessMarked && h.terminators[class.Index] != nil {
-		f := pcn.Flow{Flow: rsvp.Flow{Src: src, Dst: class.Dst(), Protocol: class.Protocol()}, Rate: class.Reserve, Priority: class.Priority}
+		f := pcn.Flow{Flow: rsvp.Flow{Src: r.src, Dst: class.Dst(), Protocol: class.Protocol()}, Rate: class.Reserve, Priority: class.Priority}
 		if _, end := h.terminators[class.Index].Mark(arrived, f, size); end {
 			h.rsvp.Refuse(arrived, f.Flow, rsvp.ErrorSpec{Fault: rsvp.ErrTerminated})
 		}
@@ -168,7 +191,11 @@ func (h *Host) Deliver(class *scenario.Traffic, src netip.AddrPort, sent, arrive
 // DeliverPayload counts bytes that TCP has handed to the receiver. Like all
 // sizes they count as IP bytes: with the headers of full segments.
 func (h *Host) DeliverPayload(class *scenario.Traffic, now time.Duration, payload units.Size) {
-	h.countBytes(class, now, (payload*class.Packet+class.Segment()/2)/class.Segment())
+	h.countBytes(class, now, withHeaders(class, payload))
+}
+
+func withHeaders(class *scenario.Traffic, payload units.Size) units.Size {
+	return (payload*class.Packet + class.Segment()/2) / class.Segment()
 }
 
 // countBytes goes by the time of arrival. By that of sending, a queue that grows
@@ -176,7 +203,7 @@ func (h *Host) DeliverPayload(class *scenario.Traffic, now time.Duration, payloa
 func (h *Host) countBytes(class *scenario.Traffic, arrived time.Duration, size units.Size) {
 	if arrived < h.end {
 		h.tally(class, arrived).ReceivedBytes += size
-		h.Gauges[class.Index].ReceivedBytes += size
+		h.gauges[class.Index].ReceivedBytes += size
 	}
 }
 

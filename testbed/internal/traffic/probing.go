@@ -83,8 +83,9 @@ func (p *protected) Send(due time.Duration, size units.Size) time.Duration {
 // recovery is the receiving end of a protected flow.
 type recovery struct {
 	probe.Decoder
-	class *scenario.Traffic
-	first time.Duration
+	reception *Reception
+	class     *scenario.Traffic
+	first     time.Duration
 }
 
 // DeliverDatagram takes a probe, or a packet of a protected flow. It returns the
@@ -98,12 +99,12 @@ func (h *Host) DeliverDatagram(class *scenario.Traffic, src netip.AddrPort, arri
 	}
 	r := h.recoveries[src]
 	if r == nil {
-		r = &recovery{class: class, first: arrived}
+		r = &recovery{reception: NewReception(class, src), class: class, first: arrived}
 		h.recoveries[src] = r
 	}
 	r.Decode(payload, func(data []byte, recovered bool) {
 		sent := time.Duration(binary.BigEndian.Uint64(data))
-		h.Deliver(class, src, sent, arrived, size, c)
+		h.Deliver(r.reception, sent, arrived, size, c)
 		if recovered {
 			h.tally(class, sent).Recovered++
 		}
@@ -123,12 +124,4 @@ func (h *Host) judge(src netip.AddrPort) {
 	if float64(r.Expected-r.Delivered) > r.class.Probe.LossTarget*float64(r.Expected) {
 		t.MissedTarget++
 	}
-}
-
-// Finish returns the tallies, once nothing is on its way any more.
-func (h *Host) Finish() []Tallies {
-	for src := range h.recoveries {
-		h.judge(src)
-	}
-	return h.tallies
 }

@@ -1,6 +1,11 @@
 package traffic
 
-import "github.com/loadgate/loadgate/units"
+import (
+	"time"
+
+	"github.com/loadgate/loadgate/internal/base/histogram"
+	"github.com/loadgate/loadgate/units"
+)
 
 // Tally is what became of a class of traffic in one period. A request belongs
 // to the period in which it was made, and a packet to that in which it was
@@ -11,15 +16,15 @@ type Tally struct {
 	Unanswered uint64
 	// Terminated flows lost their reservation before their time.
 	Terminated uint64
-	Setup      Histogram
+	Setup      histogram.Histogram
 
 	Sent, Received uint64
 	ReceivedBytes  units.Size
 	// ReceivedECN packets reached the receiver with an ECN bit set.
 	ReceivedECN uint64
-	Delay       Histogram
+	Delay       histogram.Histogram
 	// Transfer is the time from a TCP connection's start to its last byte's acknowledgement.
-	Transfer Histogram
+	Transfer histogram.Histogram
 	// Resent is the part of Sent that TCP had sent before.
 	Resent uint64
 
@@ -52,22 +57,42 @@ func (t *Tally) Merge(other Tally) {
 }
 
 // Tallies are a class's tallies for a whole run.
-type Tallies struct{ Warmup, Measured Tally }
+type Tallies struct {
+	Warmup, Measured Tally
+	// The rest covers the time after the warm-up. Unlisted flows have no record.
+	Records    []Record
+	Receptions []*Reception
+	Unlisted   uint64
+	// Swing sums so many changes in delay, from one packet of a flow to its next.
+	Swing  time.Duration
+	Swings uint64
+}
 
 // Merge adds other's counts.
 func (t *Tallies) Merge(other Tallies) {
 	t.Warmup.Merge(other.Warmup)
 	t.Measured.Merge(other.Measured)
+	t.Records, t.Receptions = append(t.Records, other.Records...), append(t.Receptions, other.Receptions...)
+	t.Unlisted += other.Unlisted
+	t.Swing += other.Swing
+	t.Swings += other.Swings
 }
 
 // Gauge is a class's state at one moment.
 type Gauge struct {
 	Flows         int
 	ReceivedBytes units.Size // since the start
+	// RTT and Window are sums over so many open connections.
+	Connections uint64
+	RTT         time.Duration
+	Window      uint64
 }
 
 // Merge adds other's counts.
 func (g *Gauge) Merge(other Gauge) {
 	g.Flows += other.Flows
 	g.ReceivedBytes += other.ReceivedBytes
+	g.Connections += other.Connections
+	g.RTT += other.RTT
+	g.Window += other.Window
 }

@@ -13,11 +13,14 @@ import (
 // connections is a flow over TCP: one transfer, or a web user's page after page.
 type connections struct {
 	*flow
-	abort func()
+	open Connection // nil between pages
+	// seen is its state when it was last counted, at a time.
+	seen   TCPState
+	seenAt time.Duration
 }
 
 func newConnections(now time.Duration, f *flow) *connections {
-	c := &connections{flow: f, abort: func() {}}
+	c := &connections{flow: f}
 	if f.class.Source == scenario.Web {
 		now += scale(readingTime(f.rng), f.rng.Float64()) // users do not all click at once
 	}
@@ -40,23 +43,58 @@ func (c *connections) wake(now, _ time.Duration) {
 		}
 	}
 	c.sleepUntil(c.end)
-	abort, err := h.network.Connect(c.class, c.id, size, func(done time.Duration) {
+	open, err := h.network.Connect(c.class, c.id, size, func(done time.Duration) {
+		c.count(done)
+		c.open = nil
 		if done < h.end {
 			h.tally(c.class, done).Transfer.Add(done - now)
 		}
 		if c.class.Source == scenario.Web {
 			c.sleepUntil(done + readingTime(c.rng))
 		} else {
+			c.record.Completed = done < h.end
 			c.close(done)
 		}
 	})
 	h.fail(c.class, err)
 	if err == nil {
-		c.abort = abort
+		c.open, c.seen, c.seenAt = open, TCPState{}, now
 	}
 }
 
-func (c *connections) stop() { c.abort() }
+// count adds to the record what the connection has done since it was last seen.
+func (c *connections) count(now time.Duration) {
+	if now > c.host.end {
+		return
+	}
+	state, r := c.open.State(), &c.record
+	if c.seenAt >= c.host.scenario.Warmup {
+		r.Sent += state.Sent - c.seen.Sent
+		r.Resent += state.Resent - c.seen.Resent
+		r.Acked += withHeaders(c.class, state.Acked-c.seen.Acked)
+		if state.RTT > 0 {
+			r.RTT, r.RTTSamples = r.RTT+state.RTT, r.RTTSamples+1
+		}
+	}
+	c.seen, c.seenAt = state, now
+}
+
+func (c *connections) sample(at time.Duration) {
+	if c.open == nil {
+		return
+	}
+	c.count(at)
+	if c.seen.RTT > 0 {
+		c.host.gauges[c.class.Index].Merge(Gauge{Connections: 1, RTT: c.seen.RTT, Window: c.seen.Window})
+	}
+}
+
+func (c *connections) stop(now time.Duration) {
+	if c.open != nil {
+		c.count(now)
+		c.open.Abort()
+	}
+}
 
 // lognormal draws a number with the mean 1.
 func lognormal(cv float64, rng *rand.Rand) float64 {

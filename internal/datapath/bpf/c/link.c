@@ -5,11 +5,14 @@
 #include "pcn.h"
 #include "red.h"
 #include "vq.h"
+#include "waits.h"
 
 enum marker { DROPTAIL, LBM, RED, VQ, AVQ, PCN };
 SETTING enum marker scheme;
 SETTING u32 buffer_packets; // 0 if the buffer counts only bytes
 SETTING u64 burst_time; // how far the rate limit may run ahead
+// With priority, these are the classes of the reserved packets and of the others.
+SETTING u32 first_class, second_class;
 
 struct counters {
 	u64 passed[VERDICTS], dropped[VERDICTS]; // packets
@@ -22,6 +25,7 @@ struct link {
 	struct bpf_spin_lock lock;
 	u32 unused;
 	u64 now, busy_until;
+	u64 reserved_until; // with priority, when those that wait will have left
 	struct counters counters;
 	struct ring recent;
 	struct red red;
@@ -87,6 +91,21 @@ INLINE void queue_behind_own_segments(struct arrival *a, struct packet *p)
 {
 	if (!a->ect)
 		a->queued_packets += p->segments - 1, a->queued_bytes += p->size - p->largest;
+}
+
+// With priority a reserved packet waits only for its like, and for the packet being sent. Any
+// other has what they leave of the link. Both are forecasts, since no program sees a packet leave.
+INLINE u64 wait_by_priority(struct link *l, struct arrival *a, u64 backlog_time)
+{
+	if (!a->ect) {
+		u64 rate = 8 * capacity, left = max(less(rate, meter_load(&l->meter, a->now)), rate / 100);
+		return backlog_time * (rate * 256 / left) / 256;
+	}
+	u64 mean_packet_time = backlog_time / max(a->queued_packets, 1);
+	u64 wait = min(max(less(l->reserved_until, a->now), mean_packet_time / 2), backlog_time);
+
+	l->reserved_until = a->now + wait + time_for(a->size);
+	return wait;
 }
 
 // enqueue applies the buffer's limits and counts. It reports whether the packet is queued.
@@ -165,11 +184,16 @@ SEC("tc") int loadgate_mark(struct __sk_buff *skb)
 	if (scheme == LBM && a.ect)
 		meter_count(&l->meter, a.now, a.size);
 	enum verdict verdict = judge(l, all, &a);
+	if (first_class)
+		wait = wait_by_priority(l, &a, wait);
 	bool queued = enqueue(l, &a, &p, wait, verdict);
 	bpf_spin_unlock(&l->lock);
 
 	if (!queued)
 		return DROP;
+	count_waits(wait, p.segments);
+	if (first_class)
+		skb->priority = a.ect ? first_class : second_class;
 	return verdict == PASS ? NEXT : set_ecn(skb, &p, verdict == WARN_THRESHOLD ? ECT1 : CE);
 }
 

@@ -1,4 +1,5 @@
-package traffic
+// Package histogram counts times, for their quantiles.
+package histogram
 
 import (
 	"iter"
@@ -54,6 +55,15 @@ func (h *Histogram) Merge(other Histogram) {
 	h.Count += other.Count
 	h.Sum += other.Sum
 	h.Max = max(h.Max, other.Max)
+}
+
+// Of returns the histogram with these buckets. It has no sum.
+func Of(buckets []uint64, longest time.Duration) Histogram {
+	h := Histogram{Buckets: buckets, Max: longest}
+	for _, n := range buckets {
+		h.Count += n
+	}
+	return h
 }
 
 // Mean returns the mean, or 0 if nothing was counted.
