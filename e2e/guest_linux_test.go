@@ -105,9 +105,9 @@ func guestsFor(kernels []string) (guests []guest) {
 			guests = append(guests, guest{kernel, *guestTests, ""})
 			continue
 		}
-		guests = append(guests, guest{kernel, "^TestGuest|^TestOnlyReservedPackets", "Kinds"})
+		guests = append(guests, guest{kernel, "^TestGuest|^TestOnlyReservedPackets", "Kinds|Kindred|StockRED"})
 		if slices.Contains(pathsOn(filepath.Base(kernel)), "bpf") {
-			guests = append(guests, guest{kernel, "^TestGuestKinds//bpf", ""}, guest{kernel, "^TestGuestKinds//nfqueue", ""})
+			guests = append(guests, guest{kernel, "^TestGuestKinds//bpf", ""}, guest{kernel, "^TestGuestKinds//nfqueue", ""}, guest{kernel, "^TestGuestStockRED", ""})
 		}
 	}
 	return guests

@@ -5,9 +5,11 @@ import (
 	"context"
 	"encoding/xml"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -147,4 +149,27 @@ func FuzzParseSweep(f *testing.F) {
 			t.Errorf("%q, then %q, %v", first, second, err)
 		}
 	})
+}
+
+func TestAPageOfManyClassesStaysLight(t *testing.T) {
+	text := "duration = '10s'\nhosts = ['a', 'b']\nlink.l = {from = 'a', to = 'b', rate = '10Mbit'}\n"
+	for i := range 900 {
+		text += fmt.Sprintf("traffic.c%d = {from = 'a', to = 'b', admit = 'none', source = 'gamma', rate = '10kbit'}\n", i)
+	}
+	s, err := Parse("many", []byte(text))
+	dir := t.TempDir()
+	if err == nil {
+		_, err = Study{Scenario: s, Sweeps: []Sweep{{Key: "link.l.aqm", Values: []string{"codel", "red"}}}, Repeat: 2}.Run(t.Context(), Options{Engine: Sim, Dir: dir})
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	page, _ := os.ReadFile(ReportPath(dir))
+	if len(page) > 2e6 || !strings.Contains(string(page), "7 largest of 900 classes") {
+		t.Errorf("the page has %d bytes, or does not say what it leaves out", len(page))
+	}
+	runs, _ := os.ReadFile(filepath.Join(dir, "runs.csv"))
+	if !regexp.MustCompile(`^link.l.aqm,seed,.*traffic.c899.loss.*\ncodel,1,.*\ncodel,2,.*\nred,1,.*\nred,2,.*\n$`).Match(runs) {
+		t.Errorf("runs.csv is %.200s", runs)
+	}
 }

@@ -101,8 +101,23 @@ func (f figures) spread(name string, times []time.Duration) {
 		sum += d
 	}
 	f[name+".mean"] = float64(sum) / float64(len(times)) / 1e6
-	f[name+".p99"] = float64(times[int(math.Ceil(0.99*float64(len(times))))-1]) / 1e6
+	f[name+".p99"] = quantile(times, 0.99)
 	f[name+".max"] = float64(times[len(times)-1]) / 1e6
+}
+
+func quantile(sorted []time.Duration, q float64) float64 {
+	return float64(sorted[int(math.Ceil(q*float64(len(sorted))))-1]) / 1e6
+}
+
+// jain is the index of fairness.
+func (f figures) jain(rates []float64) {
+	var sum, squares float64
+	for _, x := range rates {
+		sum, squares = sum+x, squares+x*x
+	}
+	if len(rates) > 1 {
+		f["fairness"] = sum * sum / squares / float64(len(rates))
+	}
 }
 
 // Slack is how far a figure may be off: by a share of itself, and by so many packets or milliseconds.
@@ -123,13 +138,15 @@ func (c Capture) Check(t testing.TB, summary map[string]float64, slack Slack) {
 			}
 		}
 		for name := range got {
-			if _, ok := counted[name]; !ok {
+			if _, ok := counted[name]; !ok && name != "rtt_ms" { // which is TCP's own estimate
 				t.Errorf("%s%s is not counted", prefix, name)
 			}
 		}
 		for name, value := range counted {
 			margin := slack.Share*value + slack.Count*counted.grain(name)
-			if strings.Contains(name, "_ms.") {
+			if name == "fairness" {
+				margin = max(slack.Share, 0.005) // packets tell a flow's start and end only roughly
+			} else if strings.Contains(name, "_ms") {
 				margin = max(slack.Share, 0.005)*value + slack.Ms // quantiles come from a histogram
 			}
 			t.Logf("%s%s: %.6g, and %.6g counted", prefix, name, got[name], value)
@@ -181,7 +198,7 @@ func (c Capture) link() figures {
 	}
 	f["dropped"], f["marked"] = f["drops"]/float64(len(arrived)), f["marks"]/capable
 	f.spread("queue_ms", waits)
-	delete(f, "queue_ms.p99")
+	f["queue_ms.p50"], f["queue_ms.p90"] = quantile(waits, 0.5), quantile(waits, 0.9)
 	for _, p := range where(c[Narrow], forward) {
 		share := 8 * float64(p.Size) / (to - from).Seconds() / narrowRate
 		f["utilisation"] += share

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -65,11 +66,34 @@ func (f figures) packets(sent []Packet, arrivals map[uint64]Packet) {
 
 func (f figures) datagrams(sent []Packet, arrivals map[uint64]Packet) {
 	f.packets(sent, arrivals)
+	f.flows(sent, arrivals)
 	for _, p := range where(sent, isData) {
 		if arrival, ok := arrivals[p.ID]; ok && measured(arrival.At) {
 			f["goodput_bps"] += 8 * float64(p.Size) / (to - from).Seconds()
 		}
 	}
+}
+
+// flows compares each flow's packets with one another, and its rate with the other flows'.
+func (f figures) flows(sent []Packet, arrivals map[uint64]Packet) {
+	var rates []float64
+	var swing time.Duration
+	var pairs int
+	for _, flow := range bySender(where(sent, func(p Packet) bool { return isData(p) && measured(p.At) })) {
+		came := where(flow, func(p Packet) bool { _, ok := arrivals[p.ID]; return ok })
+		// Those that parity makes good follow the packet that has completed their block.
+		slices.SortStableFunc(came, func(a, b Packet) int {
+			return cmp.Or(cmp.Compare(arrivals[a.ID].At, arrivals[b.ID].At), cmp.Compare(arrivals[a.ID].ID^a.ID, arrivals[b.ID].ID^b.ID))
+		})
+		for i := 1; i < len(came); i++ {
+			swing, pairs = swing+(arrivals[came[i].ID].At-came[i].At-arrivals[came[i-1].ID].At+came[i-1].At).Abs(), pairs+1
+		}
+		if span := (flow[len(flow)-1].At - flow[0].At).Seconds() * float64(len(flow)) / float64(len(flow)-1); span >= 1 {
+			rates = append(rates, float64(len(came))/span)
+		}
+	}
+	f["jitter_ms"] = float64(swing) / float64(pairs) / 1e6
+	f.jain(rates)
 }
 
 // requests follows each flow's RSVP at its sender.
@@ -173,6 +197,7 @@ func (f figures) recover(sent []Packet, arrivals map[uint64]Packet) {
 func (f figures) transfers(sent, arrived, acks []Packet) {
 	const segment, packet = 1460, 1500
 	var times []time.Duration
+	var rates []float64
 	ends := bySender(where(acks, func(p Packet) bool { return p.AcksAll }))
 	for sender, flow := range bySender(sent) {
 		if measured(flow[0].At) {
@@ -180,6 +205,9 @@ func (f figures) transfers(sent, arrived, acks []Packet) {
 		}
 		if end := ends[sender]; end != nil && measured(end[0].At) {
 			times = append(times, end[0].At-flow[0].At)
+			if measured(flow[0].At) {
+				rates = append(rates, 1/(end[0].At-flow[0].At).Seconds())
+			}
 		}
 		highest := 0
 		for _, p := range where(flow, isData) {
@@ -200,6 +228,7 @@ func (f figures) transfers(sent, arrived, acks []Packet) {
 			}
 		}
 	}
+	f.jain(rates)
 	f["transfers"] = float64(len(times))
 	f.spread("transfer_ms", times)
 	f.spread("setup_ms", []time.Duration{0})
