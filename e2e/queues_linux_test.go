@@ -56,7 +56,7 @@ func TestLongTheKernelsTCPAndOursAgree(t *testing.T) {
 			t.Run(congestion+"/"+scheme, func(t *testing.T) {
 				t.Parallel()
 				measure(t, func(t *trial) {
-					args := slices.Concat(plainLink("10Mbit", scheme, `source="tcp", count=2, every="500ms", congestion="`+congestion+`"`), lasting(5, 20, 60))
+					args := slices.Concat(plainLink("10Mbit", scheme, `source="tcp", count=2, every="500ms", congestion="`+congestion+`"`), lasting(12, 28, 60))
 					actual, _ := lab(t, "loadgate", "tcp", append(args, "--engine", "netns")...)
 					simulated, _ := lab(t, "loadgate", "tcp", append(args, "--engine", "sim")...)
 					kernels, ours := actual.traffic("t"), simulated.traffic("t")

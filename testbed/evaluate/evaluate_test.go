@@ -26,15 +26,22 @@ func TestEveryScenarioIsSoundAtEveryRate(t *testing.T) {
 	}
 }
 
-// RFC 7928 §8.2 names its levels by what a FIFO drops: 0.1%, 0.5% and 1%.
+// By RFC 7928 §8.2, a path and a buffer of 167 packets need 6, 14 and 19 flows.
 func TestLevelsOfCongestion(t *testing.T) {
-	e, err := Run(t.Context(), Options{Repeat: 1, Only: []string{"mild", "medium", "heavy"}})
+	e, err := Run(t.Context(), Options{Repeat: 1, Only: []string{"levels"}})
 	if err != nil {
 		t.Fatal(err)
 	}
-	for i, want := range []float64{0.001, 0.005, 0.01} {
-		if got := estimate(e.Scenarios[i].main()[0], "links.bottleneck.dropped").Mean; !(got > want/2 && got < 3*want) {
-			t.Errorf("%s drops %v; want about %v", e.Scenarios[i].Name, got, want)
+	series := e.Scenarios[0].main()[0].Runs[0].Series
+	for second, want := range map[int]float64{30: 6, 50: 14, 70: 19, 90: 6, 110: 14, 130: 19} {
+		var flows float64
+		for i, column := range series.Columns {
+			if strings.HasSuffix(column, ".sessions") {
+				flows += series.Rows[second][i]
+			}
+		}
+		if flows != want {
+			t.Errorf("%v flows at %d s; want %v", flows, second, want)
 		}
 	}
 }
@@ -42,7 +49,7 @@ func TestLevelsOfCongestion(t *testing.T) {
 func TestOneReportHasEveryScenario(t *testing.T) {
 	dir := t.TempDir()
 	const tuned = `{scheme="codel", target="20ms"}`
-	e, err := Run(t.Context(), Options{Options: testbed.Options{Dir: dir}, Rate: units.Mbit, Repeat: 1}, tuned)
+	e, err := Run(t.Context(), Options{Options: testbed.Options{Dir: dir}, Rate: 3 * units.Mbit, Repeat: 1}, tuned)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/ecn"
+	"github.com/loadgate/loadgate/internal/base/histogram"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/datapath/netdev"
@@ -87,6 +88,7 @@ func TestMarkersMatchTheirTwins(t *testing.T) {
 				kernel, shown, die := testQueue(t, link, marker), &spy{Marker: marker}, new(loadedDie)
 				twin := fifo.New(link, shown, rand.New(die))
 				rng, now, different := rand.New(rand.NewPCG(1, uint64(rate))), boot, 0
+				var waits histogram.Histogram
 				for i := range packets {
 					load := []float64{0.3, 0.85, 1.05, 2}[i/1500%4]
 					now += pause(rng, time.Duration(float64(rate.TimeFor(780))/load))
@@ -103,8 +105,12 @@ func TestMarkersMatchTheirTwins(t *testing.T) {
 						want = c.String()
 					}
 					e.QueuedPackets, e.QueuedBytes, e.Idle = uint32(shown.queue.Packets), uint32(shown.queue.Bytes), uint64(shown.queue.Idle)
-					if ecnOf(run(t, kernel.Collection, "loadgate_mark", s.bytes(), e)) != want {
+					got := ecnOf(run(t, kernel.Collection, "loadgate_mark", s.bytes(), e))
+					if got != want {
 						different++
+					}
+					if got != "dropped" {
+						waits.Add(rate.TimeFor(shown.queue.Bytes))
 					}
 				}
 				got, err := kernel.read(netdev.ShaperStats{}, false)
@@ -115,7 +121,13 @@ func TestMarkersMatchTheirTwins(t *testing.T) {
 					t.Errorf("%d verdicts differ; want marks %v, drops %v", different, want.Marks, want.Drops)
 				}
 				// The kernel's times come from the backlog, which leaves out the packet being sent.
-				got.Waited, got.LongestWait, got.Lag = want.Waited, want.LongestWait, want.Lag
+				kernels := histogram.Of(got.Waits, got.LongestWait)
+				for _, q := range []float64{0.5, 0.7, 0.99} {
+					if a, b := kernels.Quantile(q), waits.Quantile(q); (a-b).Abs() > 1+b/100 || kernels.Count != waits.Count {
+						t.Errorf("the quantile %v of %d waits is %v; want %v of %d", q, kernels.Count, a, b, waits.Count)
+					}
+				}
+				got.Waited, got.LongestWait, got.Lag, got.Waits = want.Waited, want.LongestWait, want.Lag, nil
 				within := cmp.Comparer(func(a, b uint64) bool {
 					return max(a, b)-min(a, b) <= uint64(mostDifferent*float64(max(a, b)))+uint64(different)
 				})

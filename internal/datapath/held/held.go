@@ -68,6 +68,7 @@ type slot[T any] struct {
 	packet T
 	used   bool
 	mark   ecn.Codepoint
+	reason string // of the mark
 	// size and capable are kept apart from what a scheme could change.
 	size    units.Size
 	capable bool
@@ -167,6 +168,9 @@ func (q *Queue[T]) Advance(now time.Duration) {
 			c.Reserved.Add(s.size)
 			c.QueuedReserved++
 		}
+		if s.mark != ecn.NotECT {
+			c.Marks[s.reason]++
+		}
 		q.waits.Add(start - s.Arrived)
 		c.Waited, c.LongestWait = c.Waited+start-s.Arrived, max(c.LongestWait, start-s.Arrived)
 		q.busyUntil = start + q.link.Rate.TimeFor(s.size)
@@ -201,14 +205,14 @@ func (q *Queue[T]) Mark(p *aqm.Held, reason string) bool {
 }
 
 func (q *Queue[T]) rewrite(p *aqm.Held, mark ecn.Codepoint, reason string) {
-	q.slots[p.Slot].mark, p.ECN = mark, mark
-	q.counters.Marks[reason]++
+	s := q.slots[p.Slot]
+	s.mark, s.reason, p.ECN = mark, reason, mark
 }
 
 // Rand implements aqm.Actions.
 func (q *Queue[T]) Rand() *rand.Rand { return q.rng }
 
-// Counters returns the counts so far. A packet's wait counts once it is sent.
+// Counters returns the counts so far. A packet's wait and its mark count once it is sent.
 func (q *Queue[T]) Counters() fifo.Counters {
 	c := q.counters
 	c.Marks, c.Drops = maps.Clone(c.Marks), maps.Clone(c.Drops)

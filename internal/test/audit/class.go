@@ -198,6 +198,7 @@ func (f figures) transfers(sent, arrived, acks []Packet) {
 	const segment, packet = 1460, 1500
 	var times []time.Duration
 	var rates []float64
+	goodput := map[netip.AddrPort]float64{}
 	ends := bySender(where(acks, func(p Packet) bool { return p.AcksAll }))
 	for sender, flow := range bySender(sent) {
 		if measured(flow[0].At) {
@@ -205,9 +206,6 @@ func (f figures) transfers(sent, arrived, acks []Packet) {
 		}
 		if end := ends[sender]; end != nil && measured(end[0].At) {
 			times = append(times, end[0].At-flow[0].At)
-			if measured(flow[0].At) {
-				rates = append(rates, 1/(end[0].At-flow[0].At).Seconds())
-			}
 		}
 		highest := 0
 		for _, p := range where(flow, isData) {
@@ -217,15 +215,25 @@ func (f figures) transfers(sent, arrived, acks []Packet) {
 			highest = max(highest, p.Offset+p.Data)
 		}
 	}
-	for _, flow := range bySender(arrived) {
+	for sender, flow := range bySender(arrived) {
 		pieces, next := map[int]int{}, 0
 		for _, p := range where(flow, isData) {
 			pieces[p.Offset] = max(pieces[p.Offset], p.Data)
 			for ; pieces[next] > 0; next += pieces[next] {
 				if measured(p.At) {
+					goodput[sender] += float64(pieces[next])
 					f["goodput_bps"] += 8 * float64(pieces[next]) * packet / segment / (to - from).Seconds()
 				}
 			}
+		}
+	}
+	for sender, flow := range bySender(sent) {
+		start, end := flow[0].At, to
+		if acks := ends[sender]; acks != nil {
+			end = min(acks[0].At, to)
+		}
+		if span := end - max(start, from); span >= time.Second || measured(start) && end < to {
+			rates = append(rates, goodput[sender]/span.Seconds())
 		}
 	}
 	f.jain(rates)

@@ -58,7 +58,8 @@ func possible(label string, measured span) span {
 	if measured.low >= 0 {
 		s.low = 0
 	}
-	switch label = strings.ToLower(label); {
+	label = strings.ToLower(label)
+	switch {
 	case strings.Contains(label, "(%") && measured.high <= 101: // a packet more than its share can begin in one sample
 		s.high = max(100, measured.high)
 	case strings.Contains(label, "fairness") && measured.high <= 1:

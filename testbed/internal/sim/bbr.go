@@ -24,6 +24,11 @@ type bbr struct {
 	// remembered is the window to go back to after a recovery, or a probe of the round trip.
 	remembered float64
 	conserving bool
+
+	// Acknowledgements have run ahead of the rate by so many segments since epoch. extra has the most of each five round trips.
+	epoch      time.Duration
+	sinceEpoch float64
+	extra      [2]float64
 }
 
 type phase uint8
@@ -50,8 +55,13 @@ func (b *bbr) pacing() float64 {
 	return [...]float64{highGain, 1 / highGain, gainCycle[b.step], 1}[b.phase]
 }
 
-// allowance is for the segments that Linux sends together, and those whose acknowledgement is delayed.
-func (b *bbr) allowance() float64 { return 3 * min(max(math.Floor(b.rate()/1024), 2), 44) }
+// quantum is how many segments Linux sends together: a millisecond's worth, and above 1.2 Mbit/s at least two.
+func (b *bbr) quantum() float64 {
+	return min(max(math.Floor(b.rate()/1024), min(math.Ceil(b.rate()/100), 2), 1), 44)
+}
+
+// allowance is for such groups at the sender, on the way and at the receiver.
+func (b *bbr) allowance() float64 { return 3 * b.quantum() }
 
 func (b *bbr) acked(s *sackSender, a acknowledged) {
 	now := s.node.now
@@ -60,6 +70,7 @@ func (b *bbr) acked(s *sackSender, a acknowledged) {
 		b.rates[b.rounds%len(b.rates)], b.conserving = 0, false
 	}
 	b.rates[b.rounds%len(b.rates)] = max(b.rates[b.rounds%len(b.rates)], a.rate)
+	b.watchBunching(now, s, a)
 	if a.newRound && !b.isFull() {
 		b.stalled++
 		if b.rate() >= 1.25*b.full {
@@ -76,7 +87,34 @@ func (b *bbr) acked(s *sackSender, a acknowledged) {
 	} else {
 		s.pace = max(s.pace, pace, highGain*firstWindow/s.minRTT.Seconds())
 	}
+	s.quantum = int(b.quantum())
 	b.setWindow(s, a)
+}
+
+// watchBunching finds how much more must be under way, because acknowledgements come in bunches.
+func (b *bbr) watchBunching(now time.Duration, s *sackSender, a acknowledged) {
+	most := &b.extra[b.rounds/5%len(b.extra)]
+	if a.newRound && b.rounds%5 == 0 {
+		*most = 0
+	}
+	expected := math.Floor(b.rate() * (now - b.epoch).Seconds())
+	if b.sinceEpoch <= expected {
+		b.epoch, b.sinceEpoch, expected = now, 0, 0
+	}
+	b.sinceEpoch += float64(a.segments)
+	*most = max(*most, min(b.sinceEpoch-expected, s.window))
+}
+
+// target is the window for a gain. Linux makes it even, for delayed acknowledgements.
+func (b *bbr) target(gain float64) float64 {
+	window := math.Ceil(gain*b.pipe()) + b.allowance()
+	if b.isFull() {
+		window += min(max(b.extra[0], b.extra[1]), math.Floor(b.rate()/10))
+	}
+	if b.phase == probeRate && b.step == 0 {
+		window += 2
+	}
+	return 2 * math.Ceil(window/2)
 }
 
 func (b *bbr) advance(s *sackSender, a acknowledged, stale bool) {
@@ -113,7 +151,7 @@ func (b *bbr) setWindow(s *sackSender, a acknowledged) {
 	if b.phase <= drain {
 		gain = highGain
 	}
-	switch target, grown := gain*b.pipe()+b.allowance(), s.window-float64(a.lost)+float64(a.segments); {
+	switch target, grown := b.target(gain), s.window-float64(a.lost)+float64(a.segments); {
 	case b.conserving:
 		s.window = float64(s.flight + a.segments)
 	case b.isFull():

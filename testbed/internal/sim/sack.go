@@ -56,9 +56,10 @@ type sackSender struct {
 	tally        sentTally
 	scoreboard
 	window, threshold float64
-	// pace is in segments a second, or 0.
-	pace     float64
-	nextSend time.Duration
+	// pace is in segments a second, or 0. It lets a quantum of them go together.
+	pace              float64
+	quantum, together int
+	nextSend          time.Duration
 
 	// A reduction lasts until reducedAt is acknowledged.
 	reducing, recovering, announce bool
@@ -249,7 +250,10 @@ func (s *sackSender) fill() {
 				s.node.events.Set(&s.pacer.timer, s.nextSend)
 				return
 			}
-			s.nextSend = now + time.Duration(float64(time.Second)/s.pace)
+			s.together++
+			if s.together >= s.quantum {
+				s.nextSend, s.together = now+time.Duration(float64(s.together)*float64(time.Second)/s.pace), 0
+			}
 		}
 		s.send(seq)
 	}
