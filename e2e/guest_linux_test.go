@@ -98,6 +98,14 @@ func newInitramfs(t *testing.T, kernel string, args ...string) string {
 // guest is a kernel, with the patterns of the tests to run and to skip there.
 type guest struct{ kernel, run, skip string }
 
+// clock gives the tests that measure queues a time that counts instructions, and so knows no stalls.
+func (g guest) clock() []string {
+	if strings.Contains(g.run, "Timed") {
+		return []string{"-icount", "shift=0,sleep=off"}
+	}
+	return nil
+}
+
 // guestsFor leaves the kinds of interface, which take long, to a kernel that has both data paths, with a guest for each.
 func guestsFor(kernels []string) (guests []guest) {
 	for _, kernel := range kernels {
@@ -105,9 +113,9 @@ func guestsFor(kernels []string) (guests []guest) {
 			guests = append(guests, guest{kernel, *guestTests, ""})
 			continue
 		}
-		guests = append(guests, guest{kernel, "^TestGuest|^TestOnlyReservedPackets", "Kinds|Kindred|StockRED"})
+		guests = append(guests, guest{kernel, "^TestGuest|^TestOnlyReservedPackets", "Kinds|Timed"})
 		if slices.Contains(pathsOn(filepath.Base(kernel)), "bpf") {
-			guests = append(guests, guest{kernel, "^TestGuestKinds//bpf", ""}, guest{kernel, "^TestGuestKinds//nfqueue", ""}, guest{kernel, "^TestGuestStockRED", ""})
+			guests = append(guests, guest{kernel, "^TestGuestKinds//bpf", ""}, guest{kernel, "^TestGuestKinds//nfqueue", ""}, guest{kernel, "^TestGuestTimedRED", ""})
 		}
 	}
 	return guests
@@ -135,9 +143,9 @@ func TestLongOnDebiansKernels(t *testing.T) {
 			initramfs := newInitramfs(t, kernel, filepath.Join(bin, "test"), "-test.v", "-test.parallel=1", "-test.run", g.run, "-test.skip", g.skip)
 			ctx, cancel := context.WithTimeout(t.Context(), 9*time.Minute)
 			defer cancel()
-			console := string(output(t, exec.CommandContext(ctx, qemu, "-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-nic", "none", "-m", "2G",
+			console := string(output(t, exec.CommandContext(ctx, qemu, append(g.clock(), "-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-nic", "none", "-m", "2G",
 				"-kernel", filepath.Join(kernel, "boot", "vmlinuz-"+filepath.Base(kernel)), "-initrd", initramfs, "-append", "console=ttyS0 quiet panic=-1 mitigations=off",
-				"-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap")))
+				"-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap")...)))
 			t.Log(strings.ReplaceAll(console, "\r", ""))
 			if !strings.Contains(console, "guest: exit status 0") || !strings.Contains(console, "--- PASS") {
 				t.Error("the tests have failed in the guest, or none has run")

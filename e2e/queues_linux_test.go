@@ -130,13 +130,13 @@ func TestAStockQdiscIsKeptAndChanged(t *testing.T) {
 	shows(`^qdisc noqueue`)
 }
 
-// The emulated machine is slow, so the link is too.
-func TestGuestStockREDDrivesAdmission(t *testing.T) {
+// Packets take long to emulate, so the link is slow.
+func TestGuestTimedREDDrivesAdmission(t *testing.T) {
 	needGuest(t)
 	measure(t, func(t *trial) {
-		s, _ := lab(t, "loadgate", "compare", slices.Concat([]string{"--engine", "netns"}, set("duration=25s", "warmup=12s", "link.bottleneck.rate=400kbit", "link.bottleneck.delay=0s",
-			`link.bottleneck.aqm={scheme="linux", qdisc="red limit 100000 min 1000 max 10000 avpkt 1000 burst 3 probability 0.9 bandwidth 400kbit ecn"}`,
-			"control.threshold=0.02", `traffic.voice={from="alice", to="bob", source="gamma", rate="20kbit", reserve="40kbit", burst=20000, packet=1000, every="300ms"}`))...)
+		s, _ := lab(t, "loadgate", "compare", slices.Concat([]string{"--engine", "netns"}, set("duration=25s", "warmup=12s", "link.bottleneck.rate=1Mbit", "link.bottleneck.delay=0s",
+			`link.bottleneck.aqm={scheme="linux", qdisc="red limit 100000 min 2000 max 12000 avpkt 1000 burst 6 probability 0.5 bandwidth 1mbit ecn"}`,
+			"control.threshold=0.02", `traffic.voice={from="alice", to="bob", source="gamma", rate="20kbit", reserve="40kbit", burst=20000, packet=1000, every="120ms"}`))...)
 		link, voice := s.link("bottleneck"), s.traffic("voice")
 		t.Logf("%+v; %+v", link, voice)
 		// Without admission the calls would bring two to four times the link's rate.
@@ -147,14 +147,14 @@ func TestGuestStockREDDrivesAdmission(t *testing.T) {
 }
 
 // The manual's page on measurements has these figures. CI leaves this test out, since it takes five minutes.
-func TestGuestKindredQdiscsAgree(t *testing.T) {
+func TestGuestTimedQdiscsAgreeWithOurs(t *testing.T) {
 	needGuest(t)
 	for ours, theirs := range map[string]string{"codel": "codel limit 200", "fq_codel": "fq_codel limit 200", "pie": "pie limit 200 target 15ms tupdate 15ms"} {
-		for load, class := range map[string]string{"udp": `source="gamma", rate="700kbit", count=3`, "tcp": `source="tcp", sack=true, count=2, every="100ms"`} {
+		for load, class := range map[string]string{"udp": `source="gamma", rate="1050kbit", count=5`, "tcp": `source="tcp", sack=true, count=3, every="100ms"`} {
 			t.Run(ours+"/"+load, func(t *testing.T) {
 				measure(t, func(t *trial) {
 					on := func(engine, aqm string) testbed.Link {
-						s, _ := lab(t, "loadgate", "tcp", slices.Concat([]string{"--engine", engine}, plainLink("2Mbit", aqm, class), set("link.bottleneck.buffer=200p", "sample_every=5s"), lasting(10, 40, 40))...)
+						s, _ := lab(t, "loadgate", "tcp", slices.Concat([]string{"--engine", engine}, plainLink("5Mbit", aqm, class), set("link.bottleneck.buffer=200p", "sample_every=5s"), lasting(10, 40, 40))...)
 						return s.link("bottleneck")
 					}
 					kernels, own := on("netns", fmt.Sprintf(`{scheme="linux", qdisc=%q}`, theirs)), on("sim", ours)

@@ -128,8 +128,8 @@ func tc(args ...string) (string, error) {
 	cmd := exec.CommandContext(ctx, path, args...)
 	cmd.Stderr = &complaint
 	out, err := cmd.Output()
-	if first, _, _ := strings.Cut(complaint.String(), "\n"); err != nil && first != "" {
-		err = errors.New(strings.TrimRight(first, ". "))
+	if cause, _, _ := strings.Cut(complaint.String(), "Usage:"); err != nil && cause != "" {
+		err = errors.New(strings.TrimRight(strings.Join(strings.Fields(cause), " "), "."))
 	}
 	return string(out), err
 }
