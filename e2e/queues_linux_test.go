@@ -138,9 +138,9 @@ func TestGuestTimedREDDrivesAdmission(t *testing.T) {
 			`link.bottleneck.aqm={scheme="linux", qdisc="red limit 100000 min 2000 max 12000 avpkt 1000 burst 6 probability 0.5 bandwidth 1mbit ecn"}`,
 			"control.threshold=0.02", `traffic.voice={from="alice", to="bob", source="gamma", rate="20kbit", reserve="40kbit", burst=20000, packet=1000, every="120ms"}`))...)
 		link, voice := s.link("bottleneck"), s.traffic("voice")
-		t.Logf("%+v; %+v", link, voice)
+		t.Logf("utilisation %v, marked %v, blocking %v, loss %v", link.Utilisation, link.Marked, voice.Blocking, voice.Loss)
 		// Without admission the calls would bring two to four times the link's rate.
-		if link.Marks["qdisc"] == 0 || voice.Blocking < 0.5 || link.Utilisation < 0.6 || voice.Loss > 0.2 {
+		if link.Marks["qdisc"] == 0 || voice.Blocking < 0.5 || link.Utilisation < 0.7 || voice.Loss > 0.05 {
 			t.Error("the qdisc's marks do not keep calls out")
 		}
 	})
@@ -164,5 +164,19 @@ func TestGuestTimedQdiscsAgreeWithOurs(t *testing.T) {
 				})
 			})
 		}
+	}
+}
+
+func TestLongAUsersOwnQueue(t *testing.T) {
+	testenv.Long(t)
+	needNamespaces(t)
+	program := build(t, "../examples/fairqueue", t.TempDir())
+	for _, engine := range []string{"sim", "netns"} {
+		measure(t, func(t *trial) {
+			s, _ := lab(t, program, "tcp", slices.Concat([]string{"--engine", engine}, plainLink("4Mbit", "sfq", `rate="6Mbit"`), lasting(1, 4, 30),
+				set(`traffic.meek={from="server", to="client", admit="none", rate="1Mbit", packet=1500}`, "link.bottleneck.aqm.queues=65536"))...)
+			near(t, "loss of the meek flow", s.traffic("meek").Loss, 0, 0)
+			near(t, "loss of the greedy one", s.traffic("t").Loss, 0.5, 0.03)
+		})
 	}
 }

@@ -19,7 +19,7 @@ type testCase struct {
 }
 
 func cases() []testCase {
-	fairness := []string{"bulk.goodput_bps", "bulk.fairness"}
+	fairness := []string{"bulk.fairness", "bulk.goodput_bps"}
 	congestion := func(name, section string, level float64) testCase {
 		return testCase{name: name, section: section, about: "Bulk flows that cause " + name + " congestion.", shown: fairness, build: func(n *network) { n.bulk("bulk", n.flows(level)) }}
 	}

@@ -29,6 +29,26 @@ func (s Scenario) figures() []report.Figure {
 	return slices.Concat(s.tradeOff(), second)
 }
 
+// glance has a point for each scheme in each scenario.
+func (e *Evaluation) glance() (figures []report.Figure) {
+	for _, wait := range [][2]string{{"mean", "mean"}, {"p99", "99th percentile of the"}} {
+		f := report.Figure{
+			Name: "all-" + wait[0], Title: "Every scenario, by the " + wait[1] + " wait", XLabel: wait[0] + " wait in the queue (ms)", YLabel: "utilisation (%)",
+			Caption: "Each point is one scenario. Better is up and to the left.", Scatter: true, LogX: true,
+		}
+		for i, p := range e.Scenarios[0].main() {
+			line := report.Line{Label: schemeOf(p)}
+			for _, s := range e.Scenarios {
+				line.X = append(line.X, estimate(s.main()[i], s.linkFigure("queue_ms."+wait[0])).Mean)
+				line.Y = append(line.Y, result.Round(100*estimate(s.main()[i], s.linkFigure("utilisation")).Mean))
+			}
+			f.Lines = append(f.Lines, line)
+		}
+		figures = append(figures, report.Split(f)...)
+	}
+	return figures
+}
+
 func (s Scenario) tradeOff() []report.Figure {
 	f := report.Figure{
 		Name: s.Name + "-goodput-queue", Title: "Goodput against queueing delay", XLabel: "mean wait in the queue (ms)", YLabel: "goodput of all classes (Mbit/s)", Marks: true, FreeX: true,

@@ -65,7 +65,18 @@ func (e *Evaluation) overview(title, figure string) *table.Table {
 }
 
 func (e *Evaluation) overviews() []*table.Table {
-	return []*table.Table{e.overview("mean wait", "queue_ms.mean"), e.overview("utilisation", "utilisation")}
+	all := []*table.Table{e.overview("mean wait", "queue_ms.mean"), e.overview("utilisation", "utilisation")}
+	own := table.New(append([]string{"main figure"}, all[0].Header[1:]...)...)
+	for _, s := range e.Scenarios {
+		if shown := s.testCase.shown; shown != nil {
+			row := []string{s.Name + ": " + headings.Replace(shown[0])}
+			for _, p := range s.main() {
+				row = append(row, cell(p, "traffic."+shown[0]))
+			}
+			own.Add(row...)
+		}
+	}
+	return slices.DeleteFunc(append(all, own), func(t *table.Table) bool { return t.Rows == nil })
 }
 
 // lead has a sentence on each scheme.
@@ -107,7 +118,7 @@ func (e *Evaluation) warnings() (all []string) {
 	return all
 }
 
-// Print writes each scheme's wait and utilisation in each scenario.
+// Print writes each scheme's wait, utilisation and main figure in each scenario.
 func (e *Evaluation) Print(w io.Writer) {
 	for _, warning := range e.warnings() {
 		fmt.Fprintln(w, "warning:", warning)
@@ -129,7 +140,10 @@ func (e *Evaluation) WriteLaTeX(dir string) error { return e.page().WriteLaTeX(d
 
 func (e *Evaluation) page() report.Page {
 	page := report.Page{Title: "AQM schemes by RFC 7928", Warnings: e.warnings(), Intro: append(e.lead(), e.method())}
-	page.Sections = []report.Section{{Title: "Overview", Note: "These are the busiest link's figures. Where round trips vary, they are for two of 100 ms.", Tables: e.overviews()}}
+	page.Sections = []report.Section{
+		{Title: "At a glance", Figures: e.glance()},
+		{Title: "Overview", Note: "Wait and utilisation are the busiest link's, and where round trips vary they are for two of 100 ms.", Tables: e.overviews()},
+	}
 	for _, s := range e.Scenarios {
 		section := report.Section{
 			Title: fmt.Sprintf("%s (%s)", s.Name, s.Section), Note: s.testCase.about, Details: testbed.ReportPath(s.Name),
