@@ -46,7 +46,8 @@ func (n ns3) run(t testing.TB, args ...string) (r ns3Result) {
 	return r
 }
 
-// The manual's page on measurements has these figures.
+// The manual's page on measurements has these figures. CoDel's wait moves by a tenth with
+// half a percent of the load, so a Poisson source must run long to offer the same.
 func TestLongAgainstNS3(t *testing.T) {
 	testenv.Long(t)
 	n := buildNS3(t)
@@ -54,7 +55,7 @@ func TestLongAgainstNS3(t *testing.T) {
 		link := append([]string{"link.l.aqm=" + ours}, asInNS3...)
 		t.Run(ours+"/poisson", func(t *testing.T) {
 			t.Parallel()
-			want := n.run(t, theirs, "poisson", "400")
+			want := n.run(t, theirs, "poisson", "1200")
 			got := run(t, oneLink, append(link, "duration=2000s", "warmup=80s", "traffic.t.source=gamma", "traffic.t.rate=2.1Mbit")...).link("l")
 			near(t, "utilisation", got.Utilisation, want.utilisation, 0.03)
 			near(t, "wait in ms", got.Queue.Mean, want.wait, 0.1*want.wait)
