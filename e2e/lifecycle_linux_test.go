@@ -32,8 +32,12 @@ func startLab(t testing.TB, flags []string) (cmd *exec.Cmd, dir string) {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = cmd.Process.Kill() })
-	if line, err := bufio.NewReader(stderr).ReadString('\n'); !strings.Contains(line, "flows") {
-		t.Fatalf("got %q, %v; want progress", line, err)
+	var said string
+	for lines := bufio.NewReader(stderr); !strings.Contains(said, "flows"); {
+		line, err := lines.ReadString('\n')
+		if said += line; err != nil {
+			t.Fatalf("got %q, %v; want progress", said, err)
+		}
 	}
 	return cmd, dir
 }

@@ -103,7 +103,8 @@ func (o *port) init(owner *node, index int) error {
 
 func (o *port) send(p *packet) {
 	left, codepoint := o.now, p.ecn
-	if o.queue != nil {
+	switch {
+	case o.queue != nil:
 		if p.isGauge {
 			o.queue.Fill(o.now, p.message, gauge.PlaceOf(o.Addr, o.index))
 		}
@@ -112,10 +113,10 @@ func (o *port) send(p *packet) {
 		if !ok {
 			return
 		}
-	} else if o.holding != nil {
+	case o.holding != nil:
 		o.holding.offer(p)
 		return
-	} else if o.classes != nil {
+	case o.classes != nil:
 		o.classes.offer(p)
 		return
 	}

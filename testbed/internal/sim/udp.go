@@ -48,9 +48,10 @@ func (w *world) carrying(c *channel, payload []byte, receive func(*packet)) *cha
 	}
 	own := w.spare[len(w.spare)-1]
 	w.spare = w.spare[:len(w.spare)-1]
-	buffer := own.message[:0]
+	message := own.message[:0]
+	message = append(message, payload...)
 	*own = *c
-	own.message, own.receive, own.passive = append(buffer, payload...), receive, false
+	own.message, own.receive, own.passive = message, receive, false
 	return own
 }
 
