@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -30,6 +31,7 @@ type labFlags struct {
 	options     testbed.Options
 	set, sweeps []string
 	repeat      int
+	shard       string
 	json        bool
 }
 
@@ -52,6 +54,12 @@ func (f *labFlags) study(load func(set ...string) (*testbed.Scenario, error)) (s
 		return study, err
 	}
 	study.Repeat = f.repeat
+	if f.shard != "" {
+		study.Shard, err = testbed.ParseShard(f.shard)
+		if err := cmp.Or(err, setting.Require(f.options.Dir != "", "shard", "needs a folder that the parts can be found in; add --out")); err != nil {
+			return study, err
+		}
+	}
 	for _, text := range f.sweeps {
 		sweep, err := testbed.ParseSweep(text)
 		if err != nil {
@@ -83,7 +91,11 @@ func (f *labFlags) run(cmd *cobra.Command, study testbed.Study, show func(*testb
 	} else {
 		show(outcome)
 	}
-	fmt.Fprintln(cmd.ErrOrStderr(), "\nReport:", testbed.ReportPath(options.Dir))
+	if f.shard == "" {
+		fmt.Fprintln(cmd.ErrOrStderr(), "\nReport:", testbed.ReportPath(options.Dir))
+	} else {
+		fmt.Fprintf(cmd.ErrOrStderr(), "\nThese are the runs of part %s alone. To merge the parts, give their folders to \"loadgate lab report\".\n", f.shard)
+	}
 	switch {
 	case err != nil || !outcome.Partial:
 		return err
@@ -151,6 +163,7 @@ func runCommand() *cobra.Command {
 		},
 	}
 	flags.addTo(cmd)
+	cmd.Flags().StringVar(&flags.shard, "shard", "", "do only part `I/N` of the runs, for \"lab report\" to merge")
 	return cmd
 }
 

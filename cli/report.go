@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"os"
 
@@ -46,26 +47,14 @@ func reportCommand() *cobra.Command {
 	var asJSON bool
 	var paper paperFlags
 	cmd := &cobra.Command{
-		Use: "report DIR...", Short: "Redraw a stored result, or set several side by side", Args: cobra.MinimumNArgs(1),
+		Use: "report DIR...", Short: "Redraw a stored result, set several side by side, or merge the parts of one", Args: cobra.MinimumNArgs(1),
 		Example: "  loadgate lab report results/mine --pdf --width 8.4cm --latex",
 		RunE: func(cmd *cobra.Command, dirs []string) error {
 			if err := paper.check(cmd); err != nil {
 				return err
 			}
-			outcome, err := testbed.Read(dirs...)
-			switch {
-			case err != nil:
-			case out == "" && len(dirs) == 1:
-				out = dirs[0]
-			case out == "":
-				out, err = newResultDir("comparison")
-			default:
-				err = checkReportDir(out, dirs)
-			}
-			if err != nil {
-				return err
-			}
-			path, err := outcome.WriteReport(out)
+			areParts := testbed.AreParts(dirs...)
+			outcome, out, err := draw(out, dirs, areParts)
 			if err == nil {
 				err = paper.write(cmd, outcome, out)
 			}
@@ -77,7 +66,10 @@ func reportCommand() *cobra.Command {
 			} else {
 				outcome.Print(cmd.OutOrStdout())
 			}
-			fmt.Fprintln(cmd.ErrOrStderr(), "\nReport:", path)
+			fmt.Fprintln(cmd.ErrOrStderr(), "\nReport:", testbed.ReportPath(out))
+			if err == nil && areParts && outcome.Partial {
+				return errors.New(outcome.Warnings()[0])
+			}
 			return err
 		},
 	}
@@ -85,6 +77,30 @@ func reportCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the summary as JSON")
 	paper.addTo(cmd)
 	return cmd
+}
+
+// draw writes the report, and returns the folder that it has chosen for it.
+func draw(out string, dirs []string, areParts bool) (outcome *testbed.Outcome, _ string, err error) {
+	if !areParts {
+		outcome, err = testbed.Read(dirs...)
+	}
+	switch {
+	case err != nil:
+	case out == "" && len(dirs) == 1:
+		out = dirs[0]
+	case out == "":
+		out, err = newResultDir(map[bool]string{true: "merged", false: "comparison"}[areParts])
+	case !areParts:
+		err = checkReportDir(out, dirs)
+	}
+	switch {
+	case err != nil:
+	case areParts:
+		outcome, err = testbed.Merge(out, dirs...)
+	default:
+		_, err = outcome.WriteReport(out)
+	}
+	return outcome, out, err
 }
 
 // checkReportDir keeps a folder's report from being replaced by one about other figures.

@@ -25,6 +25,9 @@ type studyFile struct {
 	Name   string  `json:"name"`
 	Sweeps []Sweep `json:"sweeps,omitempty"`
 	Repeat int     `json:"repeat"`
+	// A study that is done in shards has their number, and a digest of its scenarios and its engine.
+	Parts  int    `json:"parts,omitempty"`
+	Digest string `json:"digest,omitempty"`
 }
 
 func (f studyFile) single() bool { return len(f.Sweeps) == 0 && f.Repeat == 1 }
@@ -87,13 +90,17 @@ func claim(options Options, plan studyFile, jobs []*job) error {
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return taken("cannot hold results (" + err.Error() + ")")
 	}
-	if len(entries) > 0 {
+	// Another shard may be writing its first file.
+	if slices.ContainsFunc(entries, func(e os.DirEntry) bool { return !strings.HasSuffix(e.Name(), ".part") }) {
 		before, err := readStudyFile(dir)
 		if err != nil || before.single() || plan.single() {
 			return taken("is not empty")
 		}
 		if !reflect.DeepEqual(product(before.Sweeps), product(plan.Sweeps)) || before.Repeat > plan.Repeat {
 			return taken("holds a study with other sweeps or more repeats")
+		}
+		if before.Parts > 0 && plan.Parts > 0 && before.Digest != plan.Digest {
+			return taken("holds parts of another scenario or engine")
 		}
 		for _, j := range jobs {
 			if !j.resume(options) {
@@ -163,6 +170,9 @@ func Read(dirs ...string) (*Outcome, error) {
 			all.Points = append(all.Points, p)
 		}
 		all.Partial = all.Partial || o.Partial
+		if o.missing != "" {
+			all.missing = strings.TrimPrefix(all.missing+". "+names[i]+": "+o.missing, ". ")
+		}
 	}
 	return all, setting.Require(len(dirs) > 0, "", "name at least one result folder")
 }
@@ -199,6 +209,7 @@ func readFolder(dir string) (*Outcome, error) {
 		plan.Name = j.result.Run.Name
 	}
 	outcome := plan.outcome(jobs)
+	outcome.missing = plan.missingParts(jobs)
 	if len(outcome.Points) == 0 {
 		return nil, &setting.Error{File: dir, Problem: "holds no result; name a folder that \"lab run\" wrote"}
 	}

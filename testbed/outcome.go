@@ -1,8 +1,10 @@
 package testbed
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"path/filepath"
 
@@ -23,13 +25,25 @@ type Outcome struct {
 	// Partial says that runs are missing or were cut short.
 	Partial bool
 	single  bool
+	// missing names the shards that have not been done.
+	missing string
 }
 
 // Print writes the summary tables, and any warnings.
-func (o *Outcome) Print(w io.Writer) { report.Print(w, o.Points) }
+func (o *Outcome) Print(w io.Writer) {
+	if o.missing != "" {
+		fmt.Fprintln(w, "warning:", o.missing)
+	}
+	report.Print(w, o.Points)
+}
 
 // Warnings returns what a reader must know before trusting the figures.
-func (o *Outcome) Warnings() []string { return report.Warnings(o.Points) }
+func (o *Outcome) Warnings() []string {
+	if o.missing != "" {
+		return append([]string{o.missing}, report.Warnings(o.Points)...)
+	}
+	return report.Warnings(o.Points)
+}
 
 // MarshalJSON gives what the folder's summary.json holds.
 func (o *Outcome) MarshalJSON() ([]byte, error) {
@@ -47,7 +61,7 @@ func (o *Outcome) MarshalJSON() ([]byte, error) {
 func (o *Outcome) WriteReport(dir string) (string, error) {
 	page := report.New(o.Name, o.Points)
 	if o.Partial && !o.single {
-		page.Warnings = append([]string{"the study was stopped before all its runs were done"}, page.Warnings...)
+		page.Warnings = append([]string{cmp.Or(o.missing, "the study was stopped before all its runs were done")}, page.Warnings...)
 	}
 	return ReportPath(dir), page.Write(dir)
 }

@@ -26,6 +26,8 @@ type Study struct {
 	// Repeat runs each combination with that many seeds, counting up from the
 	// scenario's. All combinations see the same seeds.
 	Repeat int
+	// Shard, if set, is the part of the runs to do. Only those are stored, for Merge.
+	Shard Shard
 }
 
 // job is one run of a study.
@@ -47,6 +49,9 @@ func (s Study) Run(ctx context.Context, options Options) (*Outcome, error) {
 		return nil, err
 	}
 	jobs, err := s.jobs(plan, options.Dir)
+	if err == nil {
+		jobs, err = s.Shard.take(&plan, jobs, options.Engine)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -62,7 +67,7 @@ func (s Study) Run(ctx context.Context, options Options) (*Outcome, error) {
 	if len(outcome.Points) == 0 {
 		return nil, errors.Join(errors.New("stopped before anything had run"), ctx.Err())
 	}
-	if options.Dir == "" {
+	if options.Dir == "" || plan.Parts > 0 {
 		return outcome, nil
 	}
 	return outcome, outcome.store(options.Dir)
@@ -144,6 +149,7 @@ func (f studyFile) validate() error {
 	}
 	return cmp.Or(
 		setting.Between("repeat", f.Repeat, 1, MaxRuns),
+		setting.Between("parts", f.Parts, 0, MaxRuns),
 		validateSweeps(f.Sweeps),
 		setting.Require(runs <= MaxRuns, "sweep", "asks for more than %d runs, which is the limit; sweep fewer values", MaxRuns),
 	)

@@ -173,3 +173,12 @@ func TestAPageOfManyClassesStaysLight(t *testing.T) {
 		t.Errorf("runs.csv is %.200s", runs)
 	}
 }
+
+func FuzzParseShard(f *testing.F) {
+	f.Add("2/8")
+	f.Fuzz(func(t *testing.T, text string) {
+		if s, err := ParseShard(text); err == nil && (s.Part < 1 || s.Part > s.Of) {
+			t.Errorf("%q gives %+v", text, s)
+		}
+	})
+}

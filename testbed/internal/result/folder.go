@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 
@@ -57,10 +58,17 @@ func WriteFile(path string, data []byte) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o777); err != nil {
 		return err
 	}
-	if err := os.WriteFile(path+".part", data, 0o666); err != nil {
-		return err
+	part := fmt.Sprintf("%s.%x.part", path, rand.Uint64()) // shards on several machines may write the same file
+	if err := os.WriteFile(part, data, 0o666); err != nil {
+		return errors.Join(err, os.RemoveAll(part))
 	}
-	return os.Rename(path+".part", path)
+	return os.Rename(part, path)
+}
+
+// IsWhole reports whether a folder holds a run that was not cut short.
+func IsWhole(dir string) bool {
+	var s Summary
+	return read(dir, SummaryFile, s.parse) == nil && !s.Partial
 }
 
 // Read loads a result folder.
