@@ -62,12 +62,6 @@ type daemon struct {
 	router    *intserv.Router
 }
 
-// link is an interface with a rate limit.
-type link struct {
-	datapath.Link
-	scheme string
-}
-
 // Source is where a daemon's settings come from, and where its log goes.
 type Source[C config.File] struct {
 	// Load is called at the start, and for each of Reloads.

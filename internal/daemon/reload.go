@@ -88,6 +88,8 @@ func linksAddedOrRemoved(from, to config.Links) (keys []string) {
 	for _, name := range slices.Concat(slices.Collect(maps.Keys(from)), slices.Collect(maps.Keys(to))) {
 		if from[name] == nil || to[name] == nil {
 			keys = append(keys, "link."+name)
+		} else if from[name].Unshaped() != to[name].Unshaped() {
+			keys = append(keys, "link."+name+".shape")
 		}
 	}
 	return keys
@@ -103,8 +105,7 @@ func (d *daemon) relink(from, to config.Links) error {
 		if reflect.DeepEqual(from[l.Interface.Name], next) {
 			continue
 		}
-		marker, err := next.NewMarker()
-		l.Link.Link, l.Marker, l.scheme = next.Shape(), marker, next.Scheme()
+		l, err := d.newLink(l.Interface, next)
 		if err == nil {
 			err = d.path.Relink(i, l.Link)
 		}

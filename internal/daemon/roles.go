@@ -15,6 +15,7 @@ import (
 	"syscall"
 
 	"github.com/loadgate/loadgate/internal/base/clock"
+	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/daemon/config"
 	"github.com/loadgate/loadgate/internal/daemon/doctor"
 	"github.com/loadgate/loadgate/internal/daemon/policy"
@@ -79,7 +80,7 @@ func (d *daemon) startGateway(c *config.Gateway) (err error) {
 		Rules: rules, Policy: d.policyBefore, SendGauge: d.conn.SendGauge,
 	}
 	for _, iface := range slices.Concat(edge, core) {
-		site.Links[iface.Index] = engine.Link{MTU: units.Size(iface.MTU), Rate: cmp.Or(c.Links[iface.Name], &config.Link{}).Rate}
+		site.Links[iface.Index] = engine.Link{MTU: units.Size(iface.MTU), Rate: d.rateOf(iface)}
 	}
 	d.gateway, err = lcg.New(c.Control, site)
 	if err != nil {
@@ -109,7 +110,7 @@ func (d *daemon) startRouter(c *config.Router) error {
 			Link: engine.Link{Rate: l.Rate, MTU: units.Size(iface.MTU)}, Reservable: units.Rate(c.Reservable * float64(l.Rate)),
 		}
 		if l.Rate > 0 && c.Scheduler == config.HTB {
-			d.links = append(d.links, link{datapath.Link{Interface: iface, Link: l.Shape(), Replace: c.ReplaceQdisc}, string(config.HTB)})
+			d.links = append(d.links, link{Link: datapath.Link{Interface: iface, Link: l.Shape(), Replace: c.ReplaceQdisc}, scheme: string(config.HTB)})
 		}
 	}
 	d.pathName = string(c.Scheduler)
@@ -154,12 +155,14 @@ func (d *daemon) openDatapath(links config.Links, plan datapath.Plan) error {
 		return err
 	}
 	for _, iface := range found {
-		l := links[iface.Name]
-		marker, err := l.NewMarker()
+		l, err := d.newLink(iface, links[iface.Name])
 		if err != nil {
-			return err
+			return setting.Within("link."+iface.Name, err)
 		}
-		d.links = append(d.links, link{datapath.Link{Interface: iface, Link: l.Shape(), Marker: marker, Place: placeOf(iface), Replace: d.common.ReplaceQdisc}, l.Scheme()})
+		d.links = append(d.links, l)
+		if l.Unshaped {
+			d.log.Warn("a link is not shaped, so only its own qdisc can keep other traffic from crowding out reserved packets", "interface", iface.Name, "rate", l.Rate)
+		}
 	}
 	plan.Links, plan.Log = d.planned(), d.log
 	path, chosen, err := openDatapath(d.common.Datapath, plan)

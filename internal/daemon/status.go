@@ -57,7 +57,7 @@ func (d *daemon) queueStates(r control.Request) []control.Queue {
 	queues := []control.Queue{}
 	for i, link := range d.links {
 		queues = append(queues, control.Queue{
-			Interface: link.Interface.Name, Scheme: link.scheme,
+			Interface: link.Interface.Name, Scheme: link.scheme, Unshaped: link.Unshaped,
 			RateBps: int64(link.Rate), BufferBytes: int64(link.Buffer), Counters: d.queues.Queue(i, r.ResetPeaks),
 		})
 		if !r.Waits {

@@ -10,6 +10,7 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/bpf"
 	"github.com/loadgate/loadgate/internal/datapath/htb"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/internal/datapath/nfqueue"
 	"github.com/loadgate/loadgate/internal/datapath/stocked"
 )
@@ -52,4 +53,4 @@ func chooseDatapath(choice config.Datapath, plan datapath.Plan) (datapath.Path, 
 	return path, config.NFQueue, err
 }
 
-var openHTB, findInherited = htb.Open, bpf.Inherited
+var openHTB, findInherited, speedOf = htb.Open, bpf.Inherited, netdev.Speed

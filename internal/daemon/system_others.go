@@ -10,6 +10,7 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/intserv"
 	"github.com/loadgate/loadgate/lcg"
+	"github.com/loadgate/loadgate/units"
 )
 
 func openHTB([]datapath.Link, bool) (datapath.Queues, []intserv.Scheduler, error) {
@@ -17,3 +18,5 @@ func openHTB([]datapath.Link, bool) (datapath.Queues, []intserv.Scheduler, error
 }
 
 func findInherited() (*lcg.Legacy, error) { return nil, nil }
+
+func speedOf(string) units.Rate { return 0 }

@@ -60,7 +60,7 @@ func (d *daemon) lookAtInterfaces() (changed, whole bool) {
 			d.log.Warn("waiting for an interface that has gone", "interface", was.Name)
 			return false, false
 		}
-		if all[i].Index != was.Index || all[i].MTU != was.MTU {
+		if all[i].Index != was.Index || all[i].MTU != was.MTU || d.hasNewSpeed(was.Name) {
 			d.log.Info("starting again on an interface that has changed", "interface", was.Name)
 			changed = true
 		}

@@ -1,12 +1,16 @@
 package datapath_test
 
 import (
+	"flag"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"os"
+	"regexp"
+	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 	"unsafe"
@@ -34,6 +38,8 @@ const (
 	maxClasses = 0xfffe
 )
 
+var only = flag.String("only", "", "a `pattern` for the ways of forwarding to measure")
+
 // setUp installs one way of forwarding, and returns what removes it.
 type setUp func(r *router, flows int) (stop func())
 
@@ -49,9 +55,11 @@ func contenders() []contender {
 		all = append(all,
 			contender{name + " ingress", ecn.NotECT, gateway(name, true)},
 			contender{name + " egress", ecn.ECT0, gateway(name, false)},
-			contender{name + " node", ecn.ECT0, node(name)})
+			contender{name + " unshaped node", ecn.ECT0, node(name, false)},
+			contender{name + " node", ecn.ECT0, node(name, true)})
 	}
-	return append(all, contender{"tbf alone", ecn.NotECT, stockTC(false)}, contender{"u32 and htb", ecn.NotECT, stockTC(true)})
+	all = append(all, contender{"tbf alone", ecn.NotECT, stockTC(false)}, contender{"u32 and htb", ecn.NotECT, stockTC(true)})
+	return append(all[:1], slices.DeleteFunc(all[1:], func(c contender) bool { return !regexp.MustCompile(*only).MatchString(c.name) })...)
 }
 
 // gateway has to rewrite every packet, either way.
@@ -74,13 +82,13 @@ func gateway(name string, ingress bool) setUp {
 	}
 }
 
-// node includes the rate limit. It is one that a core of today nearly reaches, so that LBM has packets to mark.
-func node(name string) setUp {
+// node has a rate that two cores of today nearly reach, so that LBM has packets to mark.
+func node(name string, shaped bool) setUp {
 	return func(r *router, _ int) func() {
 		link := aqm.Link{Rate: units.Gbit, Buffer: units.MB}
 		marker := dqm.NewLBM(link)
 		must(r.t, marker.Init(link))
-		_, stop := r.start(name, datapath.Plan{Links: []datapath.Link{{Interface: r.out, Link: link, Marker: marker}}})
+		_, stop := r.start(name, datapath.Plan{Links: []datapath.Link{{Interface: r.out, Link: link, Marker: marker, Unshaped: !shaped}}})
 		return stop
 	}
 }
@@ -128,34 +136,70 @@ func (r *router) load(flows int, c ecn.Codepoint) []mmsghdr {
 	return messages
 }
 
-// flood sends for d, and returns the time for each packet that has reached the sink.
-func (r *router) flood(source int, messages []mmsghdr, d time.Duration) (nanoseconds float64) {
+func (r *router) delivered() uint64 {
 	conn, err := rtnetlink.Dial(nil)
 	must(r.t, err)
 	defer conn.Close()
-	delivered := func() uint64 {
-		sink, err := conn.Link.Get(uint32(r.sink.Index))
-		must(r.t, err)
-		return sink.Attributes.Stats64.RXPackets
+	sink, err := conn.Link.Get(uint32(r.sink.Index))
+	must(r.t, err)
+	return sink.Attributes.Stats64.RXPackets
+}
+
+// senders returns a socket for each of so many CPUs.
+func (r *router) senders(count int) (sockets []int) {
+	var allowed unix.CPUSet
+	must(r.t, unix.SchedGetaffinity(0, &allowed))
+	if allowed.Count() < count {
+		testenv.Require(r.t, fmt.Sprint(count, " CPUs"), os.ErrNotExist)
 	}
+	for range count {
+		sockets = append(sockets, r.socket(r.source, 0))
+	}
+	return sockets
+}
+
+// pin binds this goroutine to the nth of the CPUs that it may use. Its thread ends with it.
+func pin(n int) {
+	runtime.LockOSThread()
+	var allowed, own unix.CPUSet
+	_ = unix.SchedGetaffinity(os.Getpid(), &allowed) // senders has tried that
+	for cpu := 0; own.Count() == 0; cpu++ {
+		if allowed.IsSet(cpu) && n == 0 {
+			own.Set(cpu)
+		} else if allowed.IsSet(cpu) {
+			n--
+		}
+	}
+	_ = unix.SchedSetaffinity(0, &own)
+}
+
+// flood sends for d, each sender its own flows from its own CPU. It returns the time for each packet that has reached the sink.
+func (r *router) flood(senders []int, messages []mmsghdr, d time.Duration) (nanoseconds float64) {
 	const batch = 100
-	before, start := delivered(), time.Now()
-	for i := 0; time.Since(start) < d; i = (i + batch) % len(messages) {
-		_, _, _ = unix.Syscall(unix.SYS_SENDMMSG, uintptr(source), uintptr(unsafe.Pointer(&messages[i])), batch) // only what arrives counts
+	before, start := r.delivered(), time.Now()
+	var running sync.WaitGroup
+	for n, own := range slices.Collect(slices.Chunk(messages, len(messages)/len(senders))) {
+		running.Go(func() {
+			pin(n)
+			for i := 0; time.Since(start) < d; i = (i + batch) % len(own) {
+				_, _, _ = unix.Syscall(unix.SYS_SENDMMSG, uintptr(senders[n]), uintptr(unsafe.Pointer(&own[i])), batch) // only what arrives counts
+			}
+		})
 	}
-	return float64(time.Since(start)) / float64(delivered()-before)
+	running.Wait()
+	return float64(time.Since(start)) / float64(r.delivered()-before)
 }
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
-// BenchmarkForwarding sends 60-byte frames through veth as fast as one core can.
+// BenchmarkForwarding sends 60-byte frames through veth as fast as one core can, and then two.
 // The times include the sender, and a share is against plain forwarding in the same round.
 func BenchmarkForwarding(b *testing.B) {
 	r, all := newRouter(b), contenders()
-	source := r.socket(r.source, 0)
-	results := table.New("flows", "forwarding", "ns a packet", "over plain", "share of plain")
-	results.Labels = 2
-	for _, flows := range []int{1, 1000, 100_000} {
+	results := table.New("CPUs", "flows", "forwarding", "ns a packet", "over plain", "share of plain")
+	results.Labels = 3
+	for _, load := range [][2]int{{1, 1}, {1, 1000}, {1, 100_000}, {2, 1000}} {
+		source, flows := r.senders(load[0]), load[1]
 		loads := map[ecn.Codepoint][]mmsghdr{ecn.NotECT: r.load(flows, ecn.NotECT), ecn.ECT0: r.load(flows, ecn.ECT0)}
 		times, shares := make([][]float64, len(all)), make([][]float64, len(all))
 		for round := range rounds {
@@ -171,7 +215,7 @@ func BenchmarkForwarding(b *testing.B) {
 		for i, c := range all {
 			if len(times[i]) > 0 {
 				cost := median(times[i])
-				results.Add(fmt.Sprint(flows), c.name, fmt.Sprintf("%.0f", cost), fmt.Sprintf("%.0f", cost-median(times[0])), fmt.Sprintf("%.2f", median(shares[i])))
+				results.Add(fmt.Sprint(len(source)), fmt.Sprint(flows), c.name, fmt.Sprintf("%.0f", cost), fmt.Sprintf("%.0f", cost-median(times[0])), fmt.Sprintf("%.2f", median(shares[i])))
 			}
 		}
 	}

@@ -51,6 +51,9 @@ type Link struct {
 	Interface net.Interface
 	aqm.Link
 	Marker aqm.Marker
+	// Unshaped leaves its qdisc alone. Each packet then counts for Overhead more, which its wire carries.
+	Unshaped bool
+	Overhead units.Size
 	// Stock is the words of the kernel's qdisc that stands behind the Marker, if one does.
 	Stock []string
 	// Place is what the link calls itself in gauges.

@@ -48,7 +48,7 @@ type Forwarder struct {
 	// A link whose scheme keeps the packets has one of these instead, by its number. Release applies what has changed.
 	holding map[int]*held.Queue[waiting]
 	changed map[int]Link
-	places  []gauge.Place
+	links   []Link
 	dscp    *uint8
 	marks   chan<- Mark
 	gauges  chan<- lcg.GaugePacket
@@ -72,7 +72,7 @@ func NewForwarder(plan Plan, rng *rand.Rand) *Forwarder {
 			f.holding[i] = held.New[waiting](l.Link, l.Marker, rng, exit{})
 		}
 		f.shaped, f.queues = append(f.shaped, l.Interface.Index), append(f.queues, fifo.New(l.Link, l.Marker, rng))
-		f.places = append(f.places, l.Place)
+		f.links = append(f.links, l)
 	}
 	return f
 }
@@ -113,12 +113,16 @@ func (f *Forwarder) Schedule(now time.Duration, data []byte, in, out int) (verdi
 		f.queues[i].Skip(now, size)
 	case f.Holds() && f.holding[i] != nil:
 		leaves = Undecided
-		if controlled && p.ECN.Capable() && gauge.Is(&h) && f.holding[i].Fill(now, gauge.PayloadOf(&h), f.places[i]) {
+		if controlled && p.ECN.Capable() && gauge.Is(&h) && f.holding[i].Fill(now, gauge.PayloadOf(&h), f.links[i].Place) {
 			verdict = Filled
 		}
 	default:
-		if controlled && p.ECN.Capable() && gauge.Is(&h) && f.queues[i].Fill(now, gauge.PayloadOf(&h), f.places[i]) {
+		if controlled && p.ECN.Capable() && gauge.Is(&h) && f.queues[i].Fill(now, gauge.PayloadOf(&h), f.links[i].Place) {
 			verdict = Filled
+		}
+		if l := &f.links[i]; l.Unshaped {
+			p.ECN = f.queues[i].Watch(now, size+l.Overhead, p.ECN, controlled)
+			break
 		}
 		leaves, p.ECN, ok = f.queues[i].Offer(now, size, p.ECN, controlled)
 		if !ok {
@@ -214,7 +218,9 @@ func (f *Forwarder) SetOwn(addrs []net.Addr) {
 
 // Correct gives link i's shadow queue the kernel's backlog.
 func (f *Forwarder) Correct(now time.Duration, i int, backlog, burst units.Size) {
-	f.queues[i].Correct(now, backlog, burst)
+	if !f.links[i].Unshaped {
+		f.queues[i].Correct(now, backlog, burst)
+	}
 }
 
 // Requeue gives the queue of link i another link and marker.
@@ -227,6 +233,7 @@ func (f *Forwarder) Requeue(i int, link Link) error {
 	case holds:
 		f.changed[i] = link
 	default:
+		f.links[i] = link
 		f.queues[i].Relink(link.Link, link.Marker)
 	}
 	return nil

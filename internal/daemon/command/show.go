@@ -126,8 +126,11 @@ func peerTable(status control.Status) *table.Table {
 func queueTable(status control.Status) *table.Table {
 	t := &table.Table{Header: []string{"interface", "scheme", "rate", "backlog", "packets", "reserved", "marks", "drops"}, Labels: 2}
 	for _, q := range status.Queues {
-		t.Add(q.Interface, q.Scheme, rounded(q.RateBps), units.Size(q.Backlog.Bytes).Rounded(),
-			fmt.Sprint(q.Carried.Packets), fmt.Sprint(q.Reserved.Packets), byReason(q.Marks), byReason(q.Drops))
+		backlog, drops := units.Size(q.Backlog.Bytes).Rounded(), byReason(q.Drops)
+		if q.Unshaped {
+			backlog, drops = "-", "-"
+		}
+		t.Add(q.Interface, q.Scheme, rounded(q.RateBps), backlog, fmt.Sprint(q.Carried.Packets), fmt.Sprint(q.Reserved.Packets), byReason(q.Marks), drops)
 	}
 	return t
 }

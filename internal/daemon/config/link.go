@@ -21,12 +21,18 @@ import (
 type Link struct {
 	Rate   units.Rate `toml:"rate,omitzero"`
 	Buffer Buffer     `toml:"buffer,omitempty"`
+	// Shaped is false for a link that runs at its wire's rate. Without a Rate that is then the interface's speed.
+	Shaped *bool `toml:"shape"`
 	// AQM holds "scheme" and that scheme's settings.
 	AQM tomlfile.Table `toml:"aqm"`
 }
 
 // Validate checks the link, and writes out every default.
 func (l *Link) Validate() error {
+	if l.TakesWiresRate() { // its defaults must wait for that
+		_, err := l.At(assumedWire)
+		return err
+	}
 	l.Buffer = l.Buffer.resolved(l.Rate)
 	if err := cmp.Or(
 		setting.Require(l.Rate != 0, "rate", "is missing; add, for example, rate = \"10Mbit\""),
@@ -40,6 +46,9 @@ func (l *Link) Validate() error {
 	}
 	scheme, err := l.newScheme()
 	if err != nil {
+		return err
+	}
+	if err := l.checkUnshaped(scheme); err != nil {
 		return err
 	}
 	settings, err := tomlfile.TableOf(scheme)
@@ -59,6 +68,9 @@ func (l *Link) Scheme() string {
 		Scheme schemeName `toml:"scheme"`
 	}
 	_ = tomlfile.Bind(tomlfile.Table{"scheme": l.AQM["scheme"]}, &choice) // NewMarker reports a missing name
+	if l.AQM == nil {
+		return "droptail"
+	}
 	return string(choice.Scheme)
 }
 
@@ -106,6 +118,9 @@ func (l *Link) IsStock() bool {
 
 // settings returns the scheme of a valid link.
 func (l *Link) settings() Scheme {
+	if l.TakesWiresRate() {
+		l, _ = l.At(assumedWire)
+	}
 	scheme, _ := l.newScheme()
 	return scheme
 }

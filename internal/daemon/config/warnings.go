@@ -62,6 +62,7 @@ func (w *Warnings) Link(key string, l *Link) {
 		w.Add(m.Reduction == pcn.NoReduction && m.Pace != pcn.DefaultPace, key+".aqm", "aggressiveness and termination_delay have no effect here without reduction")
 	}
 	w.Add(l.IsStock() && l.Buffer != (Buffer{}).resolved(l.Rate), key+".buffer", "has no effect on a qdisc of Linux; give that its own limit")
+	w.Add(l.Unshaped() && l.Scheme() != "droptail", key+".shape", "is false, so nothing here keeps other traffic from crowding out reserved packets; have the interface's own qdisc send those first, by their DSCP")
 	_, isLBM := l.settings().(*dqm.LBM)
 	w.Add(isLBM && l.Buffer.Packets > 0, key+".buffer", "counts packets, but lbm keeps room for reserved traffic in bytes, so small packets of other traffic can crowd it out; give it in bytes or as a time")
 }

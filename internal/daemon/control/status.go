@@ -120,5 +120,7 @@ type Queue struct {
 	Scheme      string `json:"scheme"`
 	RateBps     int64  `json:"rate_bps"`
 	BufferBytes int64  `json:"buffer_bytes"`
+	// Unshaped says that the queue is the interface's own, so that no wait, backlog or drop is known.
+	Unshaped bool `json:"unshaped,omitempty"`
 	fifo.Counters
 }

@@ -14,7 +14,6 @@ import (
 
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
-	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/lcg"
 )
 
@@ -50,7 +49,7 @@ func (p *path) install(plan datapath.Plan) error {
 		return err
 	}
 	for i, link := range plan.Links {
-		p.queues[i].shaper, err = netdev.NewShaper(link.Interface, link.Link, link.Replace)
+		p.queues[i].shaper, err = link.NewShaper(link.Link)
 		if err == nil {
 			err = p.queues[i].shaper.Adopt(childOf(link))
 		}

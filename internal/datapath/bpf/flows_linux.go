@@ -3,7 +3,6 @@ package bpf
 import (
 	"encoding/binary"
 	"errors"
-	"math/bits"
 	"math/rand/v2"
 	"net/netip"
 	"sync/atomic"
@@ -16,39 +15,33 @@ import (
 )
 
 const (
-	maxChain  = 16
+	maxProbes = 96
 	flowWords = unsafe.Sizeof(gatewayFlow{}) / 4
 )
 
-// flowTable is the writer's side of c/flows.h. The programs read it meanwhile,
-// so an entry is filled in before it is linked, and left intact when it is unlinked.
+// flowTable is the writer's side of c/flows.h. The programs read it meanwhile. An entry
+// does nothing until its flow is whole, and nothing any more before that is cleared.
 type flowTable struct {
 	multipliers [flowWords]uint64
-	shift       uint32
-	pool        pool
-	chains      []atomic.Uint64
+	used, limit int
 	entries     []gatewayEntry
 	mappings    [][]byte
 }
 
-func newFlowTable(size int) flowTable {
-	f := flowTable{shift: uint32(64 - bits.Len(uint(2*size-1))), pool: pool{size: uint32(size)}}
+func newFlowTable(limit int) flowTable {
+	f := flowTable{limit: limit}
 	for i := range f.multipliers {
 		f.multipliers[i] = rand.Uint64()
 	}
 	return f
 }
 
-func (f *flowTable) mapIn(chains, entries *ebpf.Map) (err error) {
-	f.chains, err = mapArray[atomic.Uint64](f, chains)
-	if err == nil {
-		f.entries, err = mapArray[gatewayEntry](f, entries)
-	}
-	return err
-}
+// A flow's search begins at one of so many homes, and may run on beyond the last.
+func (f *flowTable) homes() uint32 { return uint32(2 * f.limit) }
+func (f *flowTable) size() uint32  { return 1 + f.homes() + maxProbes }
 
 func mapArray[T any](f *flowTable, m *ebpf.Map) ([]T, error) {
-	memory, err := unix.Mmap(m.FD(), 0, int(m.MaxEntries()*m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	memory, err := unix.Mmap(m.FD(), 0, int(m.MaxEntries())*int(m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return nil, err
 	}
@@ -81,60 +74,61 @@ func networkOrder(end netip.AddrPort) (words [4]uint32, port uint16) {
 	return words, binary.NativeEndian.Uint16([]byte{byte(end.Port() >> 8), byte(end.Port())})
 }
 
-// place is where a flow is in its chain, or would be.
-type place struct {
-	chain         *atomic.Uint64
-	before, index uint32
-	depth         int
-}
-
-func (f *flowTable) search(key gatewayFlow) (p place) {
+// search returns where a flow's search begins, and where it is, or 0.
+func (f *flowTable) search(key gatewayFlow) (home, index uint32) {
 	var sum uint64
 	for i, word := range (*[flowWords]uint32)(unsafe.Pointer(&key)) {
 		sum += uint64(word) * f.multipliers[i]
 	}
-	p.chain = &f.chains[sum>>f.shift]
-	for p.index = uint32(p.chain.Load()); p.index != 0 && f.entries[p.index].Flow != key; p.depth++ {
-		p.before, p.index = p.index, f.entries[p.index].Next
+	sum = (sum ^ sum>>32) * 0x9e3779b97f4a7c15
+	home = 1 + uint32(sum>>32*uint64(f.homes())>>32)
+	for index = home; f.entries[index].Flow != key; index++ {
+		if f.entries[index].Passed == 0 {
+			return home, 0
+		}
 	}
-	return p
+	return home, index
 }
 
 // find returns the flow's entry. One that is absent has the entry at index 0,
 // which stays zero.
 func (f *flowTable) find(flow rsvp.Flow) *gatewayEntry {
-	return &f.entries[f.search(keyOf(flow)).index]
+	_, index := f.search(keyOf(flow))
+	return &f.entries[index]
 }
 
-// add finds or adds a flow.
-func (f *flowTable) add(flow rsvp.Flow) (*gatewayEntry, error) {
+// add finds or adds a flow, and returns its index.
+func (f *flowTable) add(flow rsvp.Flow) (uint32, error) {
 	key := keyOf(flow)
-	p := f.search(key)
-	if p.index == 0 {
-		if p.depth < maxChain {
-			p.index = f.pool.take()
-		}
-		if p.index == 0 {
-			return nil, rsvp.ErrTableFull
-		}
-		f.entries[p.index] = gatewayEntry{Flow: key, Next: uint32(p.chain.Load())}
-		p.chain.Store(uint64(p.index))
+	home, index := f.search(key)
+	if index != 0 {
+		return index, nil
 	}
-	return &f.entries[p.index], nil
+	for index = home; f.used < f.limit && index < home+maxProbes; index++ {
+		if e := &f.entries[index]; e.Flow.Version == 0 {
+			f.pass(home, index, +1)
+			e.Flow = key
+			f.used++
+			return index, nil
+		}
+	}
+	return 0, rsvp.ErrTableFull
+}
+
+func (f *flowTable) pass(home, index uint32, change int32) {
+	for i := home; i < index; i++ {
+		atomic.AddUint32(&f.entries[i].Passed, uint32(change))
+	}
 }
 
 // removeIfUnused removes a flow that nothing is done to.
 func (f *flowTable) removeIfUnused(flow rsvp.Flow) {
-	p := f.search(keyOf(flow))
-	switch e := &f.entries[p.index]; {
-	case p.index == 0 || e.Bucket|e.Peer|e.Blocked != 0:
-		return
-	case p.before == 0:
-		p.chain.Store(uint64(e.Next))
-	default:
-		atomic.StoreUint32(&f.entries[p.before].Next, e.Next)
+	home, index := f.search(keyOf(flow))
+	if e := &f.entries[index]; index != 0 && e.Bucket|e.Peer|e.Blocked == 0 {
+		e.Flow = gatewayFlow{}
+		f.pass(home, index, -1)
+		f.used--
 	}
-	f.pool.give(p.index)
 }
 
 // pool hands out the indexes from 1 to size. The one given back first is taken

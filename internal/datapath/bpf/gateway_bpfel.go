@@ -32,6 +32,7 @@ type gatewayBucket struct {
 type gatewayConditions struct {
 	_             structs.HostLayout
 	Now           uint64
+	CoarseLag     uint64
 	Idle          uint64
 	Random        uint32
 	QueuedPackets uint32
@@ -56,7 +57,7 @@ type gatewayEdgeCounters struct {
 type gatewayEntry struct {
 	_       structs.HostLayout
 	Flow    gatewayFlow
-	Next    uint32
+	Passed  uint32
 	Bucket  uint32
 	Peer    uint32
 	Blocked uint32
@@ -126,6 +127,20 @@ type gatewaySampling struct {
 		LevelQ31 uint64
 		Bytes    [4]uint64
 	}
+	Excess uint64
+}
+
+type gatewayShare struct {
+	_       structs.HostLayout
+	Bytes   [4]uint64
+	Excess  uint64
+	Tick    uint64
+	Seen    uint32
+	Stride  uint32
+	Packets uint32
+	Marks   uint32
+	Size    uint32
+	OwedQ16 uint32
 }
 
 type gatewaySpec struct {
@@ -135,7 +150,7 @@ type gatewaySpec struct {
 	MinUnit   uint32
 	MaxPacket uint32
 	Peer      uint32
-	Unused    uint32
+	Locked    uint32
 }
 
 type gatewayTakenGauge struct {
@@ -178,7 +193,7 @@ type gatewayTuning struct {
 	_        structs.HostLayout
 	ScaleQ16 uint32
 	GainQ31  uint32
-	Excess   uint64
+	Unused   uint64
 	Address  [16]uint8
 }
 
@@ -187,15 +202,14 @@ type gatewayTuning struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	gatewayMapBuckets          = "buckets"
-	gatewayMapChains           = "chains"
 	gatewayMapDatagrams        = "datagrams"
 	gatewayMapEdge             = "edge"
 	gatewayMapEntries          = "entries"
 	gatewayMapGauges           = "gauges"
 	gatewayMapMarks            = "marks"
 	gatewayMapPeers            = "peers"
+	gatewayMapShares           = "shares"
 	gatewayMapSlots            = "slots"
-	gatewayMapStripes          = "stripes"
 	gatewayMapTunings          = "tunings"
 	gatewayProgBook            = "book"
 	gatewayProgLoadgateEnter   = "loadgate_enter"
@@ -206,13 +220,15 @@ const (
 	gatewayVarAnySourcePort    = "any_source_port"
 	gatewayVarClassify         = "classify"
 	gatewayVarControlledClass  = "controlled_class"
+	gatewayVarCpus             = "cpus"
 	gatewayVarDropExcess       = "drop_excess"
 	gatewayVarExportMark       = "export_mark"
 	gatewayVarExportTakenGauge = "export_taken_gauge"
 	gatewayVarGiven            = "given"
-	gatewayVarHashShift        = "hash_shift"
+	gatewayVarHomes            = "homes"
 	gatewayVarLinkHeader       = "link_header"
 	gatewayVarMaxAge           = "max_age"
+	gatewayVarMaxStride        = "max_stride"
 	gatewayVarMultipliers      = "multipliers"
 	gatewayVarTellMarks        = "tell_marks"
 	gatewayVarUnderTest        = "under_test"
@@ -274,15 +290,14 @@ type gatewayProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type gatewayMapSpecs struct {
 	Buckets   *ebpf.MapSpec `ebpf:"buckets"`
-	Chains    *ebpf.MapSpec `ebpf:"chains"`
 	Datagrams *ebpf.MapSpec `ebpf:"datagrams"`
 	Edge      *ebpf.MapSpec `ebpf:"edge"`
 	Entries   *ebpf.MapSpec `ebpf:"entries"`
 	Gauges    *ebpf.MapSpec `ebpf:"gauges"`
 	Marks     *ebpf.MapSpec `ebpf:"marks"`
 	Peers     *ebpf.MapSpec `ebpf:"peers"`
+	Shares    *ebpf.MapSpec `ebpf:"shares"`
 	Slots     *ebpf.MapSpec `ebpf:"slots"`
-	Stripes   *ebpf.MapSpec `ebpf:"stripes"`
 	Tunings   *ebpf.MapSpec `ebpf:"tunings"`
 }
 
@@ -293,13 +308,15 @@ type gatewayVariableSpecs struct {
 	AnySourcePort    *ebpf.VariableSpec `ebpf:"any_source_port"`
 	Classify         *ebpf.VariableSpec `ebpf:"classify"`
 	ControlledClass  *ebpf.VariableSpec `ebpf:"controlled_class"`
+	Cpus             *ebpf.VariableSpec `ebpf:"cpus"`
 	DropExcess       *ebpf.VariableSpec `ebpf:"drop_excess"`
 	ExportMark       *ebpf.VariableSpec `ebpf:"export_mark"`
 	ExportTakenGauge *ebpf.VariableSpec `ebpf:"export_taken_gauge"`
 	Given            *ebpf.VariableSpec `ebpf:"given"`
-	HashShift        *ebpf.VariableSpec `ebpf:"hash_shift"`
+	Homes            *ebpf.VariableSpec `ebpf:"homes"`
 	LinkHeader       *ebpf.VariableSpec `ebpf:"link_header"`
 	MaxAge           *ebpf.VariableSpec `ebpf:"max_age"`
+	MaxStride        *ebpf.VariableSpec `ebpf:"max_stride"`
 	Multipliers      *ebpf.VariableSpec `ebpf:"multipliers"`
 	TellMarks        *ebpf.VariableSpec `ebpf:"tell_marks"`
 	UnderTest        *ebpf.VariableSpec `ebpf:"under_test"`
@@ -327,30 +344,28 @@ func (o *gatewayObjects) Close() error {
 // It can be passed to loadGatewayObjects or ebpf.CollectionSpec.LoadAndAssign.
 type gatewayMaps struct {
 	Buckets   *ebpf.Map `ebpf:"buckets"`
-	Chains    *ebpf.Map `ebpf:"chains"`
 	Datagrams *ebpf.Map `ebpf:"datagrams"`
 	Edge      *ebpf.Map `ebpf:"edge"`
 	Entries   *ebpf.Map `ebpf:"entries"`
 	Gauges    *ebpf.Map `ebpf:"gauges"`
 	Marks     *ebpf.Map `ebpf:"marks"`
 	Peers     *ebpf.Map `ebpf:"peers"`
+	Shares    *ebpf.Map `ebpf:"shares"`
 	Slots     *ebpf.Map `ebpf:"slots"`
-	Stripes   *ebpf.Map `ebpf:"stripes"`
 	Tunings   *ebpf.Map `ebpf:"tunings"`
 }
 
 func (m *gatewayMaps) Close() error {
 	return _GatewayClose(
 		m.Buckets,
-		m.Chains,
 		m.Datagrams,
 		m.Edge,
 		m.Entries,
 		m.Gauges,
 		m.Marks,
 		m.Peers,
+		m.Shares,
 		m.Slots,
-		m.Stripes,
 		m.Tunings,
 	)
 }
@@ -362,13 +377,15 @@ type gatewayVariables struct {
 	AnySourcePort    *ebpf.Variable `ebpf:"any_source_port"`
 	Classify         *ebpf.Variable `ebpf:"classify"`
 	ControlledClass  *ebpf.Variable `ebpf:"controlled_class"`
+	Cpus             *ebpf.Variable `ebpf:"cpus"`
 	DropExcess       *ebpf.Variable `ebpf:"drop_excess"`
 	ExportMark       *ebpf.Variable `ebpf:"export_mark"`
 	ExportTakenGauge *ebpf.Variable `ebpf:"export_taken_gauge"`
 	Given            *ebpf.Variable `ebpf:"given"`
-	HashShift        *ebpf.Variable `ebpf:"hash_shift"`
+	Homes            *ebpf.Variable `ebpf:"homes"`
 	LinkHeader       *ebpf.Variable `ebpf:"link_header"`
 	MaxAge           *ebpf.Variable `ebpf:"max_age"`
+	MaxStride        *ebpf.Variable `ebpf:"max_stride"`
 	Multipliers      *ebpf.Variable `ebpf:"multipliers"`
 	TellMarks        *ebpf.Variable `ebpf:"tell_marks"`
 	UnderTest        *ebpf.Variable `ebpf:"under_test"`

@@ -29,7 +29,6 @@ type linkCounters struct {
 	ReservedPackets uint64
 	ReservedBytes   uint64
 	Waited          uint64
-	LongestWait     uint64
 	Lag             int64
 }
 
@@ -52,7 +51,6 @@ type linkLink struct {
 	Now           uint64
 	BusyUntil     uint64
 	ReservedUntil uint64
-	Counters      linkCounters
 	Recent        struct {
 		_         structs.HostLayout
 		Displaced uint64
@@ -131,12 +129,6 @@ type linkPcnSettings struct {
 	Victims          linkVictims
 }
 
-type linkReading struct {
-	_         structs.HostLayout
-	ResetPeak uint64
-	Counters  linkCounters
-}
-
 type linkRedSettings struct {
 	_          structs.HostLayout
 	MinQ38     uint64
@@ -148,6 +140,31 @@ type linkRedSettings struct {
 	DecayQ64   [40]uint64
 	Spare      uint32
 	Unused     uint32
+}
+
+type linkTally struct {
+	_     structs.HostLayout
+	Batch struct {
+		_        structs.HostLayout
+		Tick     uint64
+		Bytes    uint32
+		Reserved uint32
+		Queued   uint32
+		Packets  uint16
+		Guarded  uint16
+		Loads    struct {
+			_           structs.HostLayout
+			AllQ27      uint64
+			ReservedQ27 uint64
+		}
+	}
+	Counters linkCounters
+	Peaks    [2]struct {
+		_      structs.HostLayout
+		Period uint64
+		Wait   uint64
+	}
+	Waits [3840]uint64
 }
 
 type linkVerdict uint32
@@ -186,21 +203,16 @@ type linkVqSettings struct {
 	Unused       uint32
 }
 
-type linkWaits struct {
-	_       structs.HostLayout
-	Buckets [3840]uint64
-}
-
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	linkMapHistogram       = "histogram"
 	linkMapLinks           = "links"
 	linkMapScratch         = "scratch"
 	linkMapSlots           = "slots"
+	linkMapTallies         = "tallies"
 	linkProgLoadgateMark   = "loadgate_mark"
-	linkProgReadCounters   = "read_counters"
+	linkVarBatchBytes      = "batch_bytes"
 	linkVarBuffer          = "buffer"
 	linkVarBufferPackets   = "buffer_packets"
 	linkVarBurstTime       = "burst_time"
@@ -213,10 +225,13 @@ const (
 	linkVarLinkHeader      = "link_header"
 	linkVarMaxAge          = "max_age"
 	linkVarMeter           = "meter"
+	linkVarOverhead        = "overhead"
 	linkVarPcn             = "pcn"
+	linkVarPeriod          = "period"
 	linkVarRed             = "red"
 	linkVarScheme          = "scheme"
 	linkVarSecondClass     = "second_class"
+	linkVarShaped          = "shaped"
 	linkVarUnderTest       = "under_test"
 	linkVarVq              = "vq"
 	linkVarWindow          = "window"
@@ -265,23 +280,23 @@ type linkSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type linkProgramSpecs struct {
 	LoadgateMark *ebpf.ProgramSpec `ebpf:"loadgate_mark"`
-	ReadCounters *ebpf.ProgramSpec `ebpf:"read_counters"`
 }
 
 // linkMapSpecs contains maps before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type linkMapSpecs struct {
-	Histogram *ebpf.MapSpec `ebpf:"histogram"`
-	Links     *ebpf.MapSpec `ebpf:"links"`
-	Scratch   *ebpf.MapSpec `ebpf:"scratch"`
-	Slots     *ebpf.MapSpec `ebpf:"slots"`
+	Links   *ebpf.MapSpec `ebpf:"links"`
+	Scratch *ebpf.MapSpec `ebpf:"scratch"`
+	Slots   *ebpf.MapSpec `ebpf:"slots"`
+	Tallies *ebpf.MapSpec `ebpf:"tallies"`
 }
 
 // linkVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type linkVariableSpecs struct {
+	BatchBytes      *ebpf.VariableSpec `ebpf:"batch_bytes"`
 	Buffer          *ebpf.VariableSpec `ebpf:"buffer"`
 	BufferPackets   *ebpf.VariableSpec `ebpf:"buffer_packets"`
 	BurstTime       *ebpf.VariableSpec `ebpf:"burst_time"`
@@ -294,10 +309,13 @@ type linkVariableSpecs struct {
 	LinkHeader      *ebpf.VariableSpec `ebpf:"link_header"`
 	MaxAge          *ebpf.VariableSpec `ebpf:"max_age"`
 	Meter           *ebpf.VariableSpec `ebpf:"meter"`
+	Overhead        *ebpf.VariableSpec `ebpf:"overhead"`
 	Pcn             *ebpf.VariableSpec `ebpf:"pcn"`
+	Period          *ebpf.VariableSpec `ebpf:"period"`
 	Red             *ebpf.VariableSpec `ebpf:"red"`
 	Scheme          *ebpf.VariableSpec `ebpf:"scheme"`
 	SecondClass     *ebpf.VariableSpec `ebpf:"second_class"`
+	Shaped          *ebpf.VariableSpec `ebpf:"shaped"`
 	UnderTest       *ebpf.VariableSpec `ebpf:"under_test"`
 	Vq              *ebpf.VariableSpec `ebpf:"vq"`
 	Window          *ebpf.VariableSpec `ebpf:"window"`
@@ -323,18 +341,18 @@ func (o *linkObjects) Close() error {
 //
 // It can be passed to loadLinkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type linkMaps struct {
-	Histogram *ebpf.Map `ebpf:"histogram"`
-	Links     *ebpf.Map `ebpf:"links"`
-	Scratch   *ebpf.Map `ebpf:"scratch"`
-	Slots     *ebpf.Map `ebpf:"slots"`
+	Links   *ebpf.Map `ebpf:"links"`
+	Scratch *ebpf.Map `ebpf:"scratch"`
+	Slots   *ebpf.Map `ebpf:"slots"`
+	Tallies *ebpf.Map `ebpf:"tallies"`
 }
 
 func (m *linkMaps) Close() error {
 	return _LinkClose(
-		m.Histogram,
 		m.Links,
 		m.Scratch,
 		m.Slots,
+		m.Tallies,
 	)
 }
 
@@ -342,6 +360,7 @@ func (m *linkMaps) Close() error {
 //
 // It can be passed to loadLinkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type linkVariables struct {
+	BatchBytes      *ebpf.Variable `ebpf:"batch_bytes"`
 	Buffer          *ebpf.Variable `ebpf:"buffer"`
 	BufferPackets   *ebpf.Variable `ebpf:"buffer_packets"`
 	BurstTime       *ebpf.Variable `ebpf:"burst_time"`
@@ -354,10 +373,13 @@ type linkVariables struct {
 	LinkHeader      *ebpf.Variable `ebpf:"link_header"`
 	MaxAge          *ebpf.Variable `ebpf:"max_age"`
 	Meter           *ebpf.Variable `ebpf:"meter"`
+	Overhead        *ebpf.Variable `ebpf:"overhead"`
 	Pcn             *ebpf.Variable `ebpf:"pcn"`
+	Period          *ebpf.Variable `ebpf:"period"`
 	Red             *ebpf.Variable `ebpf:"red"`
 	Scheme          *ebpf.Variable `ebpf:"scheme"`
 	SecondClass     *ebpf.Variable `ebpf:"second_class"`
+	Shaped          *ebpf.Variable `ebpf:"shaped"`
 	UnderTest       *ebpf.Variable `ebpf:"under_test"`
 	Vq              *ebpf.Variable `ebpf:"vq"`
 	Window          *ebpf.Variable `ebpf:"window"`
@@ -368,13 +390,11 @@ type linkVariables struct {
 // It can be passed to loadLinkObjects or ebpf.CollectionSpec.LoadAndAssign.
 type linkPrograms struct {
 	LoadgateMark *ebpf.Program `ebpf:"loadgate_mark"`
-	ReadCounters *ebpf.Program `ebpf:"read_counters"`
 }
 
 func (p *linkPrograms) Close() error {
 	return _LinkClose(
 		p.LoadgateMark,
-		p.ReadCounters,
 	)
 }
 

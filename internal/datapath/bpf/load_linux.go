@@ -22,7 +22,9 @@ var ErrUnavailable = errors.New("the bpf data path is not available")
 // loader brings programs into the kernel.
 type loader struct {
 	// underTest makes them read the time, the queue and random numbers from "given".
-	underTest   bool
+	underTest bool
+	// exact makes them take a lock for every packet, however fast those come.
+	exact       bool
 	dscp        *uint8
 	kernelTypes *btf.Cache
 }

@@ -28,7 +28,7 @@ const boot = time.Hour
 func testLoader(t testing.TB, dscp *uint8) loader {
 	t.Helper()
 	testenv.Root(t)
-	return loader{underTest: true, dscp: dscp, kernelTypes: kernelTypes}
+	return loader{underTest: true, exact: true, dscp: dscp, kernelTypes: kernelTypes}
 }
 
 // shape describes an IP packet.

@@ -1,15 +1,19 @@
 package bpf
 
 import (
+	"errors"
 	"time"
 
 	"github.com/cilium/ebpf"
 
+	"github.com/loadgate/loadgate/aqm"
+	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/internal/base/histogram"
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/datapath/held"
 	"github.com/loadgate/loadgate/internal/datapath/netdev"
+	"github.com/loadgate/loadgate/units"
 )
 
 // queue is a link's marker, and the rate limit behind it.
@@ -19,6 +23,7 @@ type queue struct {
 	// earlier sums the counts of the programs that this one has replaced.
 	earlier      linkCounters
 	earlierWaits histogram.Histogram
+	period       uint64 // of the longest wait
 	// From the last reading:
 	raw      linkCounters
 	counters fifo.Counters
@@ -38,12 +43,34 @@ func loadMarker(l loader, link datapath.Link) (*ebpf.Collection, error) {
 		return nil, err
 	}
 	set(s, "burst_time", uint64(link.Rate.TimeFor(netdev.Burst(link.Interface, link.Rate))))
+	set(s, "shaped", !link.Unshaped)
+	set(s, "overhead", uint32(link.Overhead))
+	if !l.exact {
+		set(s, "batch_bytes", uint32(batchBytes(link)))
+	}
 	if childOf(link).Priority {
 		set(s, "first_class", uint32(netdev.FirstClass))
 		set(s, "second_class", uint32(netdev.SecondClass))
 	}
 	s.Maps["links"].Contents = []ebpf.MapKV{{Key: uint32(0), Value: &start}}
 	return l.load(s, nil)
+}
+
+// A batch takes batchTime of the link at most, and a ring of batches ringTime.
+const batchTime, ringTime = 64 * time.Microsecond, 64 * time.Millisecond
+
+// batchBytes is 0 for a scheme whose state must follow each packet, and for a link too slow to gain by it.
+func batchBytes(link datapath.Link) (size units.Size) {
+	switch marker, _ := fifo.PacketLimit(link.Marker); m := marker.(type) {
+	case *aqm.DropTail:
+		size = link.Rate.SizeIn(batchTime)
+	case *dqm.LBM:
+		size = link.Rate.SizeIn(min(batchTime, ringTime/time.Duration(m.Window)))
+	}
+	if size < 3*units.KB || childOf(link).Priority {
+		return 0
+	}
+	return size
 }
 
 // childOf returns the queue that a link needs. The only scheme that orders its queue here is lbm with priority.
@@ -57,44 +84,52 @@ var reasons = map[linkVerdict]string{
 	linkVerdictMARK_EXCESS: "excess", linkVerdictWARN_THRESHOLD: "threshold", linkVerdictDROP_PREFERENCE: "preference",
 }
 
-func (q *queue) total(resetPeak bool) (linkCounters, error) {
-	var reading linkReading
+// sums is what all CPUs have counted.
+type sums struct {
+	linkCounters
+	waits   histogram.Histogram
+	longest time.Duration
+}
+
+func (q *queue) total(resetPeak bool) (s sums, err error) {
+	period := q.period
 	if resetPeak {
-		reading.ResetPeak = 1
+		q.period++
+		err = q.Variables["period"].Set(q.period)
 	}
-	err := call(q.Programs["read_counters"], &reading)
-	c, e := reading.Counters, q.earlier
+	var tallies []linkTally
+	err = errors.Join(err, q.Maps["tallies"].Lookup(uint32(0), &tallies))
+	s.linkCounters = q.earlier
+	s.waits.Merge(q.earlierWaits)
+	for i := range tallies {
+		s.add(&tallies[i], period)
+	}
+	return s, err
+}
+
+func (s *sums) add(t *linkTally, period uint64) {
+	c := &t.Counters
 	for i := range c.Passed {
-		c.Passed[i], c.Dropped[i] = c.Passed[i]+e.Passed[i], c.Dropped[i]+e.Dropped[i]
+		s.Passed[i], s.Dropped[i] = s.Passed[i]+c.Passed[i], s.Dropped[i]+c.Dropped[i]
 	}
-	c.Bytes, c.Waited, c.Lag = c.Bytes+e.Bytes, c.Waited+e.Waited, c.Lag+e.Lag
-	c.ReservedPackets, c.ReservedBytes = c.ReservedPackets+e.ReservedPackets, c.ReservedBytes+e.ReservedBytes
-	return c, err
+	s.Bytes, s.Waited, s.Lag = s.Bytes+c.Bytes, s.Waited+c.Waited, s.Lag+c.Lag
+	s.ReservedPackets, s.ReservedBytes = s.ReservedPackets+c.ReservedPackets, s.ReservedBytes+c.ReservedBytes
+	if peak := t.Peaks[period%2]; peak.Period == period {
+		s.longest = max(s.longest, time.Duration(peak.Wait))
+	}
+	used := t.Waits[:]
+	for len(used) > 0 && used[len(used)-1] == 0 {
+		used = used[:len(used)-1]
+	}
+	s.waits.Merge(histogram.Histogram{Buckets: used})
 }
 
 // retire unloads the program, and keeps its counts.
-func (q *queue) retire() (err error) {
+func (q *queue) retire() error {
 	defer q.Close()
-	q.earlier, err = q.total(false)
-	q.earlierWaits = q.waits()
+	s, err := q.total(false)
+	q.earlier, q.earlierWaits, q.period = s.linkCounters, s.waits, 0
 	return err
-}
-
-// waits adds up each CPU's buckets. If they cannot be read, the histogram is empty.
-func (q *queue) waits() (all histogram.Histogram) {
-	var perCPU []linkWaits
-	if q.Maps["histogram"].Lookup(uint32(0), &perCPU) != nil {
-		return all
-	}
-	all.Merge(q.earlierWaits)
-	for i := range perCPU {
-		used := perCPU[i].Buckets[:]
-		for len(used) > 0 && used[len(used)-1] == 0 {
-			used = used[:len(used)-1]
-		}
-		all.Merge(histogram.Histogram{Buckets: used})
-	}
-	return all
 }
 
 // read returns the counters, given the kernel's figures for the queue.
@@ -105,8 +140,8 @@ func (q *queue) read(stats netdev.ShaperStats, resetPeak bool) (fifo.Counters, e
 	}
 	c := fifo.Counters{
 		Marks: map[string]uint64{}, Drops: map[string]uint64{}, QueuedReserved: raw.ReservedPackets,
-		Waited: time.Duration(raw.Waited), LongestWait: time.Duration(raw.LongestWait), Lag: time.Duration(raw.Lag),
-		Waits: q.waits().Buckets, Backlog: fifo.Volume{Packets: uint64(stats.Packets), Bytes: uint64(stats.Backlog)},
+		Waited: time.Duration(raw.Waited), LongestWait: raw.longest, Lag: time.Duration(raw.Lag),
+		Waits: raw.waits.Buckets, Backlog: fifo.Volume{Packets: uint64(stats.Packets), Bytes: uint64(stats.Backlog)},
 	}
 	for verdict, reason := range reasons {
 		if n := raw.Passed[verdict]; n > 0 {
@@ -126,7 +161,7 @@ func (q *queue) read(stats netdev.ShaperStats, resetPeak bool) (fifo.Counters, e
 	}
 	c.Carried = carried(q.counters.Carried, queued, c.Backlog, 1)
 	c.Reserved = carried(q.counters.Reserved, fifo.Volume{Packets: raw.ReservedPackets, Bytes: raw.ReservedBytes}, c.Backlog, q.reservedShare)
-	q.raw, q.counters, q.stats = raw, c, stats
+	q.raw, q.counters, q.stats = raw.linkCounters, c, stats
 	return c, nil
 }
 

@@ -1,6 +1,7 @@
 package bpf
 
 import (
+	"errors"
 	"math"
 	"net"
 	"net/netip"
@@ -24,7 +25,7 @@ const (
 	maxRate  = 1000 * units.Gbit
 )
 
-const stripes, newsBuffer, datagramSlots = 128, 1 << 20, 1024 // as in the C
+const newsBuffer, datagramSlots = 1 << 20, 1024 // as in the C
 
 // ringMemory bounds the rings of all peers together, which the kernel allocates at once.
 const ringMemory = 32 << 20
@@ -36,20 +37,30 @@ type table struct {
 	gatewayMaps
 	gatewayPrograms
 
-	flows                flowTable
-	peers                map[netip.Addr]uint32
-	addrs                []netip.Addr // by the index of the peer
-	buckets              []gatewayBucket
-	tunings              []gatewayTuning
-	sharers              []uint32 // how many flows use each bucket
-	peerPool, bucketPool pool
+	flows    flowTable
+	peers    map[netip.Addr]uint32
+	addrs    []netip.Addr // by the index of the peer
+	buckets  []gatewayBucket
+	tunings  []gatewayTuning
+	sharers  []uint16 // how many flows use each bucket
+	peerPool pool
 }
 
 func newTable(c lcg.Config) *table {
-	return &table{
-		config: c, flows: newFlowTable(c.MaxFlows), peers: map[netip.Addr]uint32{}, addrs: make([]netip.Addr, lcg.MaxPeers+1), sharers: make([]uint32, c.MaxFlows+1),
-		peerPool: pool{size: uint32(min(lcg.MaxPeers, ringMemory/(c.Window*slotSize)))}, bucketPool: pool{size: uint32(c.MaxFlows)},
+	t := &table{
+		config: c, flows: newFlowTable(c.MaxFlows), peers: map[netip.Addr]uint32{}, addrs: make([]netip.Addr, lcg.MaxPeers+1),
+		peerPool: pool{size: uint32(min(lcg.MaxPeers, ringMemory/(c.Window*slotSize)))},
 	}
+	t.sharers = make([]uint16, t.flows.size())
+	return t
+}
+
+// maxStride is the most packets that one slot of a peer's ring may stand for. A weight that is given for each packet allows none.
+func (t *table) maxStride() int {
+	if t.config.Weight != nil {
+		return 1
+	}
+	return min(1<<16/t.config.Window, 64)
 }
 
 // load returns the programs for one more interface. All share the first one's maps.
@@ -64,16 +75,20 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 	set(s, "any_source_port", t.config.AnySourcePort)
 	set(s, "classify", t.config.Classify)
 	set(s, "multipliers", t.flows.multipliers)
-	set(s, "hash_shift", t.flows.shift)
-	flows, peers := t.bucketPool.size+1, t.peerPool.size+1
+	set(s, "homes", t.flows.homes())
+	if !l.exact {
+		set(s, "max_stride", uint32(t.maxStride()))
+	}
+	set(s, "cpus", uint32(ebpf.MustPossibleCPU()))
+	flows, peers := t.flows.size(), t.peerPool.size+1
 	shared, first := map[string]*ebpf.Map{}, t.Buckets == nil
 	maps := map[string]struct {
 		field   **ebpf.Map
 		entries uint32
 	}{
-		"chains": {&t.Chains, 1 << (64 - t.flows.shift)}, "entries": {&t.Entries, flows}, "buckets": {&t.Buckets, flows},
+		"entries": {&t.Entries, flows}, "buckets": {&t.Buckets, flows},
 		"peers": {&t.Peers, peers}, "slots": {&t.Slots, peers}, "tunings": {&t.Tunings, peers},
-		"marks": {&t.Marks, newsBuffer}, "gauges": {&t.Gauges, newsBuffer}, "stripes": {&t.Stripes, stripes},
+		"marks": {&t.Marks, newsBuffer}, "gauges": {&t.Gauges, newsBuffer}, "shares": {&t.Shares, peers},
 		"datagrams": {&t.Datagrams, datagramSlots}, "edge": {&t.Edge, 1},
 	}
 	for name, m := range maps {
@@ -88,7 +103,7 @@ func (t *table) load(l loader, iface net.Interface) (*ebpf.Collection, error) {
 			*m.field = loaded.Maps[name]
 		}
 		t.gatewayPrograms = gatewayPrograms{Book: loaded.Programs["book"], Observe: loaded.Programs["observe"], Sample: loaded.Programs["sample"]}
-		err = t.flows.mapIn(t.Chains, t.Entries)
+		t.flows.entries, err = mapArray[gatewayEntry](&t.flows, t.Entries)
 		if err == nil {
 			t.buckets, err = mapArray[gatewayBucket](&t.flows, t.Buckets)
 		}
@@ -108,9 +123,9 @@ func (t *table) AddPeer(peer netip.Addr) error {
 		return rsvp.ErrTableFull
 	}
 	t.peers[peer], t.addrs[index] = index, peer
-	t.tunings[index].Excess, t.tunings[index].Address = 0, peer.As16()
+	t.tunings[index].Address = peer.As16()
 	t.Tune(peer, lcg.Tuning{Scale: 1, Gain: 1})
-	return t.Peers.Update(index, &gatewayPeer{}, ebpf.UpdateLock)
+	return errors.Join(t.Peers.Update(index, &gatewayPeer{}, ebpf.UpdateLock), t.Shares.Put(index, make([]gatewayShare, ebpf.MustPossibleCPU())))
 }
 
 func (t *table) RemovePeer(peer netip.Addr) {
@@ -130,9 +145,9 @@ func (t *table) Block(flow rsvp.Flow, blocked bool) error {
 		t.flows.removeIfUnused(flow)
 		return nil
 	}
-	e, err := t.flows.add(flow)
+	index, err := t.flows.add(flow)
 	if err == nil {
-		atomic.StoreUint32(&e.Blocked, 1)
+		atomic.StoreUint32(&t.flows.entries[index].Blocked, 1)
 	}
 	return err
 }
@@ -147,15 +162,16 @@ func (t *table) Police(_ time.Duration, flows []rsvp.Flow, peer netip.Addr, spec
 			t.flows.removeIfUnused(flows[i])
 		}
 	}()
+	var index uint32
 	for _, flow := range flows {
-		e, err := t.flows.add(flow)
+		index, err = t.flows.add(flow)
 		if err != nil {
 			return err
 		}
-		booking.Bucket = max(booking.Bucket, e.Bucket)
+		booking.Bucket = max(booking.Bucket, t.flows.entries[index].Bucket)
 	}
-	if booking.Bucket == 0 { // there are as many buckets as entries, so one is free
-		booking.Bucket = t.bucketPool.take()
+	if booking.Bucket == 0 {
+		booking.Bucket = t.freeBucket(index)
 		t.buckets[booking.Bucket] = gatewayBucket{Spec: booking.Spec}
 	} else if err := call(t.Book, &booking); err != nil {
 		return err
@@ -167,13 +183,17 @@ func (t *table) Police(_ time.Duration, flows []rsvp.Flow, peer netip.Addr, spec
 	return nil
 }
 
-func (t *table) leave(bucket uint32) {
-	if bucket == 0 {
-		return
+// freeBucket prefers the one with its flow's index. At most half are in use.
+func (t *table) freeBucket(index uint32) uint32 {
+	for t.sharers[index] > 0 {
+		index = index%t.flows.homes() + 1
 	}
-	t.sharers[bucket]--
-	if t.sharers[bucket] == 0 {
-		t.bucketPool.give(bucket)
+	return index
+}
+
+func (t *table) leave(bucket uint32) {
+	if bucket != 0 {
+		t.sharers[bucket]--
 	}
 }
 
@@ -190,9 +210,9 @@ func (t *table) Usage(flow rsvp.Flow) lcg.Usage {
 }
 
 func (t *table) Watch(flow rsvp.Flow, peer netip.Addr) error {
-	e, err := t.flows.add(flow)
+	index, err := t.flows.add(flow)
 	if err == nil {
-		atomic.StoreUint32(&e.Peer, t.peers[peer])
+		atomic.StoreUint32(&t.flows.entries[index].Peer, t.peers[peer])
 	}
 	return err
 }
@@ -215,12 +235,12 @@ func (t *table) Sample(_ time.Duration, peer netip.Addr) lcg.Sample {
 	volume := func(c ecn.Codepoint) units.Size { return units.Size(s.Precongestion.Bytes[c]) }
 	return lcg.Sample{
 		Packets: int(s.Totals.Packets), Marks: int(s.Totals.Flagged), Bytes: units.Size(s.Totals.Bytes), Interval: time.Duration(s.Totals.Interval),
-		Level: min(math.Ldexp(float64(s.Precongestion.LevelQ31), -31), 1), Excess: units.Size(atomic.LoadUint64(&t.tunings[s.Peer].Excess)),
+		Level: min(math.Ldexp(float64(s.Precongestion.LevelQ31), -31), 1), Excess: units.Size(s.Excess),
 		Volumes: pcn.Volumes{NotMarked: volume(pcn.NotMarked), ThresholdMarked: volume(pcn.ThresholdMarked), ExcessMarked: volume(pcn.ExcessMarked)},
 	}
 }
 
-func (t *table) Len() int { return int(t.flows.pool.used) - len(t.flows.pool.free) }
+func (t *table) Len() int { return t.flows.used }
 
 func (t *table) edgeCounters() datapath.EdgeCounters {
 	var c gatewayEdgeCounters

@@ -74,13 +74,8 @@ func (q *Queue) Offer(now time.Duration, size units.Size, c ecn.Codepoint, contr
 	case wait > 0 && q.bytes+p.Size > q.link.Buffer, q.packets > 0 && len(q.waiting)-q.head >= q.packets:
 		q.drops.add(Overflow)
 		return 0, c, false
-	case verdict.Action == aqm.Mark:
-		q.marks.add(verdict.Reason)
-		c = ecn.CE
-	case verdict.Action == aqm.Warn && p.ECN == ecn.ECT0:
-		q.marks.add(verdict.Reason)
-		c = ecn.ECT1
 	}
+	c = q.mark(verdict, p, c)
 	if p.ECN.Capable() {
 		q.counters.QueuedReserved++
 	}
@@ -127,4 +122,34 @@ func (q *Queue) Correct(now time.Duration, backlog, burst units.Size) {
 	if ahead > most || ahead < least && backlog > 0 {
 		q.lag += min(max(ahead, least), most) - ahead
 	}
+}
+
+// Watch is Offer for a link whose queue is somebody else's. It only measures and marks.
+func (q *Queue) Watch(now time.Duration, size units.Size, c ecn.Codepoint, controlled bool) ecn.Codepoint {
+	p := aqm.Packet{Size: size}
+	if controlled {
+		p.ECN = c
+	}
+	verdict := q.Judge(now, p, aqm.Queue{}, q.rng)
+	q.counters.Arrived++
+	q.counters.Carried.Add(size)
+	if p.ECN.Capable() {
+		q.counters.QueuedReserved++
+		q.counters.Reserved.Add(size)
+	}
+	return q.mark(verdict, p, c)
+}
+
+// mark returns the codepoint that a packet leaves with.
+func (q *Queue) mark(verdict aqm.Verdict, p aqm.Packet, c ecn.Codepoint) ecn.Codepoint {
+	switch {
+	case verdict.Action == aqm.Mark:
+		c = ecn.CE
+	case verdict.Action == aqm.Warn && p.ECN == ecn.ECT0:
+		c = ecn.ECT1
+	default:
+		return c
+	}
+	q.marks.add(verdict.Reason)
+	return c
 }

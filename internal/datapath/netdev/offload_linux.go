@@ -2,12 +2,15 @@ package netdev
 
 import (
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"strings"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/loadgate/loadgate/units"
 )
 
 // DisableOffloads makes an interface carry packets as a wire would: no larger
@@ -29,22 +32,43 @@ func Merges(name string) bool {
 	return generic != 0 || flags&largeReceive != 0
 }
 
+// Speed returns that of an interface's wire, or 0 if it does not say.
+func Speed(name string) units.Rate {
+	settings := [11]uint32{unix.ETHTOOL_GSET} // struct ethtool_cmd
+	if ask(name, &settings[0]) != nil {
+		return 0
+	}
+	halves := (*[22]uint16)(unsafe.Pointer(&settings))
+	megabits := uint32(halves[14])<<16 | uint32(halves[6])
+	if megabits == math.MaxUint32 || megabits == math.MaxUint16 { // unknown
+		return 0
+	}
+	return units.Rate(megabits) * units.Mbit
+}
+
 func ethtool(name string, command, value uint32) (uint32, error) {
+	words := [2]uint32{command, value} // struct ethtool_value
+	err := ask(name, &words[0])
+	return words[1], err
+}
+
+// ask passes ethtool's structure that begins with a command.
+func ask(name string, command *uint32) error {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return 0, err
+		return err
 	}
 	defer unix.Close(fd)
-	request := struct { // struct ifreq, pointing to struct ethtool_value
-		name  [unix.IFNAMSIZ]byte
-		value *[2]uint32
-		_     [16]byte
-	}{value: &[2]uint32{command, value}}
+	request := struct { // struct ifreq
+		name    [unix.IFNAMSIZ]byte
+		command *uint32
+		_       [16]byte
+	}{command: command}
 	copy(request.name[:unix.IFNAMSIZ-1], name)
 	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
-		return 0, errno
+		return errno
 	}
-	return request.value[1], nil
+	return nil
 }
 
 // SetSysctl writes a setting under net, such as "ipv4/ip_forward".

@@ -43,6 +43,7 @@ type Shaper struct {
 	link    aqm.Link
 	replace bool
 	child   Child
+	absent  bool
 	// drops are the last seen, and earlierDrops those of the qdiscs that somebody has removed.
 	drops, earlierDrops uint32
 }
@@ -77,6 +78,21 @@ func NewShaper(iface net.Interface, link aqm.Link, replace bool) (*Shaper, error
 	return s, nil
 }
 
+// NoShaper stands for the one that an interface is not to have. It only removes one that a killed daemon has left.
+func NoShaper(iface net.Interface) (*Shaper, error) {
+	s, err := openShaper(iface)
+	if err != nil {
+		return nil, err
+	}
+	s.absent = true
+	if root, _ := s.root(); root.handle == ownHandle {
+		if err := s.remove(ownHandle); err != nil {
+			return nil, errors.Join(fmt.Errorf("remove the old rate limit of %s: %w", iface.Name, err), s.conn.Close())
+		}
+	}
+	return s, nil
+}
+
 func openShaper(iface net.Interface) (*Shaper, error) {
 	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
 	if err != nil {
@@ -87,6 +103,9 @@ func openShaper(iface net.Interface) (*Shaper, error) {
 
 // Restore puts the qdisc back if it is gone, and its rate if that has been changed. It reports whether it had to.
 func (s *Shaper) Restore() (restored bool, err error) {
+	if s.absent {
+		return false, nil
+	}
 	root, err := s.root()
 	switch {
 	case err != nil:
@@ -126,6 +145,9 @@ func (s *Shaper) install() error {
 
 // Change sets the rate. The packets that wait, and the kernel's figures, stay.
 func (s *Shaper) Change(link aqm.Link) error {
+	if s.absent {
+		return nil
+	}
 	s.link, s.Burst = link, Burst(s.iface, link.Rate)
 	rate := uint64(link.Rate.BytesPerSecond())
 	parms := make([]byte, 36) // struct tc_tbf_qopt
@@ -237,6 +259,9 @@ func (s *ShaperStats) decode(attrs *netlink.AttributeDecoder) error {
 
 // Stats returns the kernel's figures. It is not safe for concurrent use.
 func (s *Shaper) Stats() (ShaperStats, error) {
+	if s.absent {
+		return ShaperStats{}, nil
+	}
 	root, err := s.root()
 	if err == nil && root.handle != ownHandle {
 		err = errors.New("its rate limit has been removed")

@@ -1,19 +1,16 @@
 package nfqueue
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"net"
-	"os"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/google/nftables/expr"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/base/clock"
@@ -31,17 +28,19 @@ const (
 type path struct {
 	*datapath.Forwarder
 	plan     datapath.Plan
-	socket   *socket
+	workers  []*worker
 	shaping  sync.Mutex // for the shapers
 	shapers  []*shaper
 	ports    []int
 	queue    expr.Any // of the rules, once they are there
 	resender resender // nil if the kernel takes changed packets back
 
-	verdicts  verdicts
-	failure   error // of a write of verdicts on held packets
-	nextID    uint32
-	corrected time.Duration
+	// class is the DSCP that the rules of installRemarking can move packets into, if they can.
+	class *uint8
+
+	// A worker holds judging for reading until its batch is in the real queues.
+	judging   sync.RWMutex
+	corrected atomic.Int64 // a time
 	lost      atomic.Uint64
 }
 
@@ -53,18 +52,17 @@ type shaper struct {
 
 // Open installs the rate limits and the rules.
 func Open(plan datapath.Plan) (datapath.Path, error) {
-	// The queue comes first: it has one owner, so a second daemon stops here,
+	p := &path{Forwarder: datapath.NewForwarder(plan, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))), plan: plan, ports: portsOf(plan)}
+	// The queues come first: each has one owner, so a second daemon stops here,
 	// before it can disturb the first.
-	socket, err := bind()
+	err := p.bindWorkers()
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, p.Close())
 	}
-	p := &path{Forwarder: datapath.NewForwarder(plan, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))), plan: plan, socket: socket, ports: portsOf(plan)}
 	p.learnAddresses()
-	p.verdicts.singly = p.Holds()
 	p.plan.Inherited = nil // which has been installed, and can be large
 	for _, link := range plan.Links {
-		s, err := netdev.NewShaper(link.Interface, limitOf(link), link.Replace)
+		s, err := link.NewShaper(limitOf(link))
 		if err != nil {
 			return nil, errors.Join(err, p.Close())
 		}
@@ -78,18 +76,20 @@ func Open(plan datapath.Plan) (datapath.Path, error) {
 			return nil, errors.Join(errors.New("in a user namespace the kernel lets no bridged packet be marked; run as root, or name the bridge instead of its port"), p.Close())
 		}
 		if plan.Control.Classify {
-			p.verdicts.class = plan.DSCP
+			p.class = plan.DSCP
 		}
-		if err := installRemarking(p.verdicts.class); err != nil {
+		if err := installRemarking(p.class); err != nil {
 			return nil, errors.Join(err, p.Close())
 		}
-		p.verdicts.byMark = true
+		for _, w := range p.workers {
+			w.verdicts.byMark, w.verdicts.class = true, p.class
+		}
 		p.resender, err = openResender(plan.Links)
 		if err != nil {
 			return nil, errors.Join(err, p.Close())
 		}
 	}
-	p.queue, err = installRules(plan)
+	p.queue, err = installRules(plan, uint16(len(p.workers)))
 	if err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
@@ -108,14 +108,17 @@ func (p *path) Close() (err error) {
 	if p.queue != nil {
 		err = removeRules()
 	}
-	if p.verdicts.byMark {
+	if p.resender != nil {
 		err = errors.Join(err, removeRemarking())
 		p.resender.close()
 	}
 	for _, s := range p.shapers {
 		err = errors.Join(err, s.Close())
 	}
-	return errors.Join(err, p.socket.file.Close())
+	for _, w := range p.workers {
+		err = errors.Join(err, w.socket.file.Close())
+	}
+	return err
 }
 
 func (p *path) Relink(i int, link datapath.Link) error {
@@ -141,8 +144,8 @@ func (p *path) Repair() (restored []string, err error) {
 		}
 		err = errors.Join(err, cause)
 	}
-	if p.verdicts.byMark && !hasRemarking() {
-		note("the rules that set ECN", true, installRemarking(p.verdicts.class))
+	if p.resender != nil && !hasRemarking() {
+		note("the rules that set ECN", true, installRemarking(p.class))
 	}
 	if !hasRules(p.plan, p.queue) {
 		note("the netfilter rules", true, install(p.plan, p.queue))
@@ -162,122 +165,22 @@ func (p *path) Repair() (restored []string, err error) {
 func (p *path) Lost() uint64 { return p.lost.Load() }
 
 func (p *path) Run(ctx context.Context) error {
-	defer context.AfterFunc(ctx, func() { _ = p.socket.file.SetReadDeadline(time.Now()) })()
-	for {
-		err := p.step()
-		if ctx.Err() != nil {
-			return nil
-		}
-		if err != nil {
-			return fmt.Errorf("netfilter queue: %w", err)
-		}
+	group, ctx := errgroup.WithContext(ctx)
+	for _, w := range p.workers {
+		group.Go(func() error { return w.run(ctx) })
 	}
+	return group.Wait()
 }
 
-// step handles one batch.
-func (p *path) step() error {
-	n, err := p.socket.read()
-	if p.Holds() && errors.Is(err, os.ErrDeadlineExceeded) {
-		err = nil
-	}
-	for i := 0; i < n && err == nil; {
-		i = p.judge(i, n)
-		err = p.flush()
-	}
-	if p.Holds() && err == nil {
-		err = p.release()
-	}
-	if now := clock.Now(); now-p.corrected >= correctEvery {
-		p.corrected = now
-		p.correct()
-	}
-	return err
-}
-
-// release sends the held packets that are due, and has the next read end in time for the rest.
-func (p *path) release() error {
-	p.Lock()
-	now := clock.Now()
-	next := p.Release(now)
-	p.Unlock()
-	return errors.Join(p.failure, p.flush(), p.socket.file.SetReadDeadline(time.Now().Add(min(next-now, correctEvery))))
-}
-
-// judge treats the batch from message i on, and returns where it stopped.
-func (p *path) judge(i, n int) int {
-	p.Lock()
-	defer p.Unlock()
-	now := clock.Now()
-	for ; i < n && len(p.verdicts.buffer) < flushAbove; i++ {
-		// Anything else is an error about a packet that has gone meanwhile, as
-		// when its interface goes down.
-		packet, ok := parsePacket(p.socket.batch.Data(i))
-		if !ok {
-			continue
-		}
-		if p.nextID != 0 {
-			p.lost.Add(uint64(packet.id - p.nextID))
-		}
-		p.nextID = packet.id + 1
-		p.treat(now, packet)
-	}
-	return i
-}
-
-func (p *path) treat(now time.Duration, packet packet) {
-	if p.resender != nil && packet.in == datapath.Local && packet.mark == resent {
-		p.verdicts.add(packet, datapath.Unchanged)
-		return
-	}
-	if slices.Contains(p.ports, packet.port) {
-		packet.out = packet.port
-	}
-	verdict, leaves := p.Schedule(now, packet.data, packet.in, packet.out)
-	if leaves == datapath.Undecided {
-		p.hold(now, packet, verdict)
-	} else {
-		p.answer(packet, verdict)
-	}
-}
-
-// hold leaves a packet in the kernel's queue until its link's scheme is done with it.
-func (p *path) hold(now time.Duration, packet packet, verdict datapath.Verdict) {
-	p.Hold(now, packet.data, packet.out, verdict, func(data []byte, verdict datapath.Verdict) {
-		packet.data = data
-		p.answer(packet, verdict)
-		if len(p.verdicts.buffer) >= flushAbove {
-			p.failure = cmp.Or(p.failure, p.flush())
-		}
-	})
-}
-
-func (p *path) answer(packet packet, verdict datapath.Verdict) {
-	switch {
-	case packet.cutOff && verdict == datapath.Rewritten:
-		verdict = datapath.Dropped // it would leave without its end
-	case p.resender != nil && verdict == datapath.Filled:
-		if !p.resender.send(packet) {
-			p.lost.Add(1)
-		}
-		verdict = datapath.Dropped
-	}
-	p.verdicts.add(packet, verdict)
-}
-
-func (p *path) flush() error {
-	p.verdicts.endRun()
-	messages := p.verdicts.buffer
-	p.verdicts.buffer = messages[:0]
-	if len(messages) == 0 {
-		return nil
-	}
-	return p.socket.write(messages)
-}
-
-// correct runs between batches, when every packet judged is in the real queue.
+// correct compares the queues between batches, when every packet judged is in the real one.
 func (p *path) correct() {
 	p.shaping.Lock()
 	defer p.shaping.Unlock()
+	if len(p.shapers) == 0 {
+		return
+	}
+	p.judging.Lock()
+	defer p.judging.Unlock()
 	for i, s := range p.shapers {
 		stats, err := s.Stats()
 		if err != nil {

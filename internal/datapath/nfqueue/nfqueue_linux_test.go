@@ -22,7 +22,7 @@ const edge, core = 1, 2
 
 func message(id, in, out uint32) []byte {
 	udp, _ := hex.DecodeString("4500001c000000004011eea9c6120001c612000203e807d000080000")
-	b := appendAttr(appendHeader(nil, msgPacket, 0), attrPacketHeader, append(netOrder.AppendUint32(nil, id), 8, 0, 4))
+	b := appendAttr(appendHeader(nil, firstQueue, msgPacket, 0), attrPacketHeader, append(netOrder.AppendUint32(nil, id), 8, 0, 4))
 	b = appendAttr(appendAttr(b, attrIn, netOrder.AppendUint32(nil, in)), attrOut, netOrder.AppendUint32(nil, out))
 	return appendAttr(b, attrPayload, udp)
 }

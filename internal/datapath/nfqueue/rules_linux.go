@@ -34,11 +34,11 @@ func newChain(t *nftables.Table, name string, hook *nftables.ChainHook) chain {
 // installRules queues each packet once, when both its interfaces are known: just
 // before it leaves, or is delivered here. With no daemon listening, packets pass. It returns
 // the rules' last expression.
-func installRules(plan datapath.Plan) (queue expr.Any, err error) {
+func installRules(plan datapath.Plan, queues uint16) (queue expr.Any, err error) {
 	// A kernel may have either of these without the other.
-	native := &expr.Queue{Num: queueNumber, Total: 1, Flag: expr.QueueFlagBypass}
+	native := &expr.Queue{Num: firstQueue, Total: queues, Flag: expr.QueueFlagBypass}
 	const bypass = 1
-	info := xt.Unknown(hostOrder.AppendUint16(hostOrder.AppendUint16(hostOrder.AppendUint16(nil, queueNumber), 1), bypass))
+	info := xt.Unknown(hostOrder.AppendUint16(hostOrder.AppendUint16(hostOrder.AppendUint16(nil, firstQueue), queues), bypass))
 	info = append(info, 0, 0) // struct xt_NFQ_info_v3, padded
 	xtables := &expr.Target{Name: "NFQUEUE", Rev: 3, Info: &info}
 
@@ -108,13 +108,26 @@ func isNative(queue expr.Any) bool {
 	return native
 }
 
-// hasRules also notices those of a saved firewall, if they are for other interfaces.
+// queuesOf returns how many queues a rule's last expression spreads packets over.
+func queuesOf(last expr.Any) uint16 {
+	switch last := last.(type) {
+	case *expr.Queue:
+		return max(last.Total, 1)
+	case *expr.Target:
+		if info, ok := last.Info.(*xt.Unknown); ok && len(*info) >= 4 {
+			return hostOrder.Uint16((*info)[2:])
+		}
+	}
+	return 0
+}
+
+// hasRules also notices those of a saved firewall, if they are for other interfaces, or for queues that nobody reads.
 func hasRules(plan datapath.Plan, queue expr.Any) bool {
 	return !slices.ContainsFunc(chains(plan, queue), func(c chain) bool {
 		found, _ := new(nftables.Conn).GetRules(c.Table, c.Chain)
 		return !slices.EqualFunc(found, c.rules, func(rule *nftables.Rule, want []expr.Any) bool {
 			_, holds := want[len(want)-1].(*expr.Verdict) // nft saves such a rule in other words
-			return holds || len(rule.Exprs) == len(want) && reflect.DeepEqual(rule.Exprs[:2], want[:2])
+			return holds || len(rule.Exprs) == len(want) && reflect.DeepEqual(rule.Exprs[:2], want[:2]) && queuesOf(rule.Exprs[len(want)-1]) == queuesOf(queue)
 		})
 	})
 }

@@ -26,14 +26,14 @@ type socket struct {
 	batch  *mmsg.Batch
 }
 
-func bind() (*socket, error) {
+func bind(queue uint16) (*socket, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.NETLINK_NETFILTER)
 	if err != nil {
 		return nil, fmt.Errorf("open a netfilter socket: %w", err)
 	}
 	mmsg.GrowReadBuffer(fd, readBuffer)
 	s := &socket{file: os.NewFile(uintptr(fd), "nfqueue"), fd: fd, batch: mmsg.NewBatch(batchSize, messageSize, 0)}
-	if err := s.configure(); err != nil {
+	if err := s.configure(queue); err != nil {
 		_ = s.file.Close()
 		if errors.Is(err, unix.EPERM) {
 			return nil, fmt.Errorf("bind the netfilter queue: %w; run as root or with CAP_NET_ADMIN, and only one daemon in a network namespace", err)
@@ -43,7 +43,7 @@ func bind() (*socket, error) {
 	return s, nil
 }
 
-func (s *socket) configure() (err error) {
+func (s *socket) configure(queue uint16) (err error) {
 	s.reader, err = poll.NewReader(s.file, s.batch.Read)
 	if err != nil {
 		return err
@@ -52,7 +52,7 @@ func (s *socket) configure() (err error) {
 	if err := unix.SetsockoptInt(s.fd, unix.SOL_NETLINK, unix.NETLINK_NO_ENOBUFS, 1); err != nil {
 		return err
 	}
-	if err := s.write(bindMessage()); err != nil {
+	if err := s.write(bindMessage(queue)); err != nil {
 		return err
 	}
 	// A killed daemon's rules may bring packets before the answer. The first

@@ -25,8 +25,8 @@ const (
 	headerSize = unix.SizeofNlMsghdr + 4 // with struct nfgenmsg
 )
 
-// queueNumber is "LG" in ASCII. Each network namespace has its own queues.
-const queueNumber = 0x4c47
+// firstQueue is "LG" in ASCII. Each network namespace has its own queues.
+const firstQueue = 0x4c47
 
 var hostOrder, netOrder = binary.NativeEndian, binary.BigEndian
 
@@ -74,6 +74,7 @@ func parsePacket(message []byte) (p packet, ok bool) {
 
 // verdicts collects netlink messages for one write.
 type verdicts struct {
+	queue  uint16
 	buffer []byte
 	// byMark leaves the rewriting to the rules of installRemarking.
 	byMark bool
@@ -119,7 +120,7 @@ func (v *verdicts) append(kind uint16, verdict, id uint32, attr uint16, value []
 	netOrder.PutUint32(header[:], verdict)
 	netOrder.PutUint32(header[4:], id)
 	start := len(v.buffer)
-	v.buffer = appendAttr(appendHeader(v.buffer, kind, 0), attrVerdict, header[:])
+	v.buffer = appendAttr(appendHeader(v.buffer, v.queue, kind, 0), attrVerdict, header[:])
 	if value != nil {
 		v.buffer = appendAttr(v.buffer, attr, value)
 	}
@@ -128,8 +129,8 @@ func (v *verdicts) append(kind uint16, verdict, id uint32, attr uint16, value []
 
 // bindMessage asks for whole packets. Since it does not ask for GSO, the kernel
 // splits large packets and finishes their checksums first.
-func bindMessage() []byte {
-	b := appendHeader(nil, msgConfig, unix.NLM_F_ACK)
+func bindMessage(queue uint16) []byte {
+	b := appendHeader(nil, queue, msgConfig, unix.NLM_F_ACK)
 	b = appendAttr(b, configCommand, []byte{commandBind, 0, 0, 0})
 	b = appendAttr(b, configParams, []byte{0, 0, 0xff, 0xff, copyPacket})
 	// With the socket's buffer as the only limit, every loss leaves a gap in the ids.
@@ -138,10 +139,10 @@ func bindMessage() []byte {
 	return b
 }
 
-func appendHeader(b []byte, kind, flags uint16) []byte {
+func appendHeader(b []byte, queue, kind, flags uint16) []byte {
 	b = hostOrder.AppendUint16(append(b, 0, 0, 0, 0), kind)
 	b = hostOrder.AppendUint64(hostOrder.AppendUint16(b, unix.NLM_F_REQUEST|flags), 0)
-	return netOrder.AppendUint16(append(b, unix.AF_UNSPEC, unix.NFNETLINK_V0), queueNumber)
+	return netOrder.AppendUint16(append(b, unix.AF_UNSPEC, unix.NFNETLINK_V0), queue)
 }
 
 func appendAttr(b []byte, kind uint16, value []byte) []byte {

@@ -157,6 +157,7 @@ func (l *Link) validate(name string) error {
 		checkName("", name), checkName("from", l.From), checkName("to", l.To),
 		setting.Between("delay", l.Delay, 0, 10*time.Second),
 		setting.Between("loss", l.Loss, 0, 1),
+		setting.Require(!l.Unshaped(), "shape", "is for a daemon's file, since a scenario's wires have no rate of their own; remove it"),
 	)
 	if isWire := l.Rate == 0 && l.AQM == nil && l.Buffer == (config.Buffer{}); isWire && (l.Delay > 0 || l.Loss > 0) {
 		return err

@@ -37,6 +37,13 @@ typedef __s64 s64;
 	}
 #define ARRAY(value_type) ARRAY_WITH(0, value_type)
 #define MAPPED_ARRAY(value_type) ARRAY_WITH(BPF_F_MMAPABLE, value_type)
+#define PER_CPU(value_type)                              \
+	struct {                                         \
+		__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY); \
+		__uint(max_entries, 1);                  \
+		__type(key, u32);                        \
+		__type(value, value_type);               \
+	}
 
 INLINE u64 min(u64 a, u64 b) { return a < b ? a : b; }
 INLINE u64 max(u64 a, u64 b) { return a > b ? a : b; }
@@ -75,11 +82,14 @@ INLINE u64 drain(u64 amount, u64 elapsed, u64 rate)
 SETTING bool under_test;
 
 struct conditions {
-	u64 now, idle;
+	u64 now, coarse_lag, idle;
 	u32 random, queued_packets, queued_bytes, unused;
 } given;
 
 INLINE u64 clock_now(void) { return under_test ? given.now : bpf_ktime_get_ns(); }
+// The coarse clock costs a fifth as much, and moves only with the kernel's tick: every 1 to 10 ms, or about 2^COARSE_BITS ns.
+#define COARSE_BITS 22
+INLINE u64 coarse_now(void) { return under_test ? given.now - given.coarse_lag : bpf_ktime_get_coarse_ns(); }
 INLINE u32 draw_q32(void) { return under_test ? given.random : bpf_get_prandom_u32(); }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

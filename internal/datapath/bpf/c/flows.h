@@ -1,27 +1,26 @@
-// The table of flows: a chained hash table in two arrays, which the daemon maps
-// into its memory and alone writes. A look-up costs a quarter of one in the
-// kernel's own hash map, and a change costs no system call.
+// The table of flows: an array with linear probing, which the daemon maps into its
+// memory and alone writes. A look-up mostly costs one miss of the cache, and a change no system call.
 #pragma once
 
 #include "packet.h"
 
-#define MAX_CHAIN 16
+// The table is at most half full, so a flow lies further from its home once in 10^8 times.
+#define MAX_PROBES 96
 #define FLOW_WORDS (sizeof(struct flow) / sizeof(u32))
 
 // The multipliers are random, so that nobody can choose flows that collide.
 SETTING u64 multipliers[FLOW_WORDS];
-SETTING u32 hash_shift;
+SETTING u32 homes;
 
-// Every index counts from 1; 0 is none.
+// Every index counts from 1; 0 is none. An entry is free if its flow has no version.
 struct entry {
 	struct flow flow;
-	u32 next;
+	u32 passed; // by so many flows that lie further on
 	u32 bucket; // if the flow enters the domain here
 	u32 peer;   // if it leaves here
 	u32 blocked;
 };
 
-MAPPED_ARRAY(u64) chains SEC(".maps");
 MAPPED_ARRAY(struct entry) entries SEC(".maps");
 
 INLINE bool same_flow(struct flow *a, struct flow *b)
@@ -34,22 +33,25 @@ INLINE bool same_flow(struct flow *a, struct flow *b)
 	return !difference;
 }
 
-INLINE struct entry *find_flow(struct flow *flow)
+INLINE u32 home_of(struct flow *flow)
 {
 	u64 sum = 0;
 
 #pragma unroll
 	for (int i = 0; i < FLOW_WORDS; i++)
 		sum += ((u32 *)flow)[i] * multipliers[i];
-	u32 index = sum >> hash_shift;
-	u64 *first = bpf_map_lookup_elem(&chains, &index);
+	sum = (sum ^ sum >> 32) * 0x9e3779b97f4a7c15; // or ports in a row could lie in clumps
+	return 1 + ((sum >> 32) * homes >> 32);
+}
 
-	index = first ? *first : 0;
-	for (int i = 0; i < MAX_CHAIN && index; i++) {
-		struct entry *e = bpf_map_lookup_elem(&entries, &index);
+INLINE struct entry *find_flow(struct flow *flow, u32 home)
+{
+	for (int i = 0; i < MAX_PROBES; i++) {
+		struct entry *e = bpf_map_lookup_elem(&entries, &(u32){ home + i });
 		if (!e || same_flow(&e->flow, flow))
 			return e;
-		index = e->next;
+		if (!e->passed)
+			break;
 	}
 	return NULL;
 }

@@ -1,45 +1,11 @@
-// A gateway's data path: the twin of lcg.Table and atbr.Bucket.
+// A gateway's data path: the twin of lcg.Table.
+#include "bucket.h"
 #include "flows.h"
 #include "fragments.h"
 #include "gauge.h"
-#include "ring.h"
+#include "peer.h"
 
 SETTING bool drop_excess, tell_marks, classify, any_source_port;
-
-// No packet is larger, and its cost still fits.
-#define MAX_COST (1 << 24)
-
-struct spec {
-	u64 rate, depth; // at most 10^12 bit/s and 2^63 nanobits
-	u32 min_unit, max_packet;
-	u32 peer, unused;
-};
-
-struct bucket {
-	struct spec spec;
-	u64 spent, filled; // how far it is from full, and since when
-	u64 conforming, excess;
-};
-
-// The twin of pcn.Level and pcn.Volumes.
-struct precongestion {
-	u64 level_q31;
-	u64 bytes[4]; // by codepoint
-};
-
-struct peer {
-	struct bpf_spin_lock lock;
-	u32 unused;
-	struct ring ring; // flagged counts the marks
-	struct precongestion precongestion;
-};
-
-// The daemon reads the excess, and writes the rest.
-struct tuning {
-	u32 scale_q16, gain_q31; // the scale is below 2^24
-	u64 excess;
-	u8 address[16]; // of the peer, for the daemon that takes over
-};
 
 struct mark {
 	struct flow flow;
@@ -78,48 +44,6 @@ ARRAY(struct edge_counters) edge SEC(".maps");
 			__sync_fetch_and_add(&c->field, 1);                   \
 	} while (0)
 
-// A lock has a cache line to itself.
-struct stripe {
-	struct bpf_spin_lock lock;
-	u32 unused[15];
-};
-#define STRIPES 128
-
-// Several flows may share a bucket. The daemon writes a new one directly, and a
-// map that it can do that to may hold no locks, so those are apart.
-MAPPED_ARRAY(struct bucket) buckets SEC(".maps");
-ARRAY(struct stripe) stripes SEC(".maps");
-ARRAY(struct peer) peers SEC(".maps");
-MAPPED_ARRAY(struct tuning) tunings SEC(".maps"); // by peer
-
-INLINE struct stripe *stripe_of(u32 bucket)
-{
-	u32 index = bucket % STRIPES;
-
-	return bpf_map_lookup_elem(&stripes, &index);
-}
-
-INLINE void fill(struct bucket *b, u64 now, u32 scale_q16)
-{
-	u64 elapsed = less(now, b->filled);
-
-	b->spent = drain(b->spent, elapsed, b->spec.rate * scale_q16 >> 16);
-	b->filled += elapsed;
-}
-
-INLINE bool conforms(struct bucket *b, struct packet *p)
-{
-	u64 cost = min(max(p->size, (u64)b->spec.min_unit * p->segments), MAX_COST) * NANOBITS_PER_BYTE;
-
-	// The slack is the tokens of one nanosecond.
-	if (b->spent + cost > b->spec.depth + b->spec.rate || (b->spec.max_packet && p->largest > b->spec.max_packet)) {
-		b->excess += p->size;
-		return false;
-	}
-	b->spent += cost, b->conforming += p->size;
-	return true;
-}
-
 // A tagged frame is its VLAN interface's business, not this one's.
 INLINE enum parsed parse_own(struct __sk_buff *skb, struct packet *p) { return is_tagged(skb) ? NOT_IP : parse(skb, p); }
 
@@ -130,27 +54,35 @@ INLINE bool has_slipped(struct __sk_buff *skb, struct packet *p) { return p->flo
 // loadgate_hold treats what leaves by an edge interface.
 SEC("tc") int loadgate_hold(struct __sk_buff *skb)
 {
-	struct packet p = {};
+	const u8 plain_ipv4 = 0x45, *start = (u8 *)linear(skb, link_header, 1);
 
+	if (skb->protocol == bpf_htons(ETHER_IPV4) && start && *start == plain_ipv4)
+		return NEXT;
+	struct packet p = {};
 	return parse_own(skb, &p) == PARSED && has_slipped(skb, &p) ? DROP : NEXT;
 }
 
 // find_entry leaves in p the flow that it has looked for last.
-INLINE struct entry *find_entry(struct packet *p)
+INLINE struct entry *find_entry(struct packet *p, u32 home)
 {
-	struct entry *e = find_flow(&p->flow);
+	struct entry *e = find_flow(&p->flow, home);
 
 	if (e || !any_source_port)
 		return e;
 	p->flow.ports[0] = 0;
-	return find_flow(&p->flow);
+	return find_flow(&p->flow, home_of(&p->flow));
 }
 
 enum treatment { RESERVED, BEST_EFFORT, DISCARDED };
 
 INLINE enum treatment police(struct packet *p)
 {
-	struct entry *e = find_entry(p);
+	u32 home = home_of(&p->flow);
+	// A bucket mostly has its flow's index, so its cache line can be on its way during the search.
+	volatile struct bucket *likely = bpf_map_lookup_elem(&buckets, &home);
+	if (likely)
+		(void)likely->spent;
+	struct entry *e = find_entry(p, home);
 	u32 index = e ? e->bucket : 0;
 
 	if ((p->ecn == CE && (index || !classify)) || (e && e->blocked)) { // RFC 6660 §5.1
@@ -160,18 +92,13 @@ INLINE enum treatment police(struct packet *p)
 	}
 	struct bucket *b = index ? bpf_map_lookup_elem(&buckets, &index) : NULL;
 	struct tuning *tuning = b ? bpf_map_lookup_elem(&tunings, &b->spec.peer) : NULL;
-	struct stripe *stripe = stripe_of(index);
-	if (!b || !tuning || !stripe)
+	if (!b || !tuning)
 		return BEST_EFFORT;
-
-	u64 now = clock_now();
-	bpf_spin_lock(&stripe->lock);
-	fill(b, now, tuning->scale_q16);
-	bool within = conforms(b, p);
-	bpf_spin_unlock(&stripe->lock);
-	if (within)
+	if (conforms(b, p, tuning->scale_q16))
 		return RESERVED;
-	__sync_fetch_and_add(&tuning->excess, p->size);
+	struct share *share = bpf_map_lookup_elem(&shares, &b->spec.peer);
+	if (share)
+		share->excess += p->size;
 	return drop_excess ? DISCARDED : BEST_EFFORT;
 }
 
@@ -216,28 +143,6 @@ SEC("tc") int loadgate_enter(struct __sk_buff *skb)
 	}
 }
 
-INLINE void count(u32 index, u32 size, u32 segments, u8 ecn)
-{
-	struct peer *peer = bpf_map_lookup_elem(&peers, &index);
-	struct slot *all = bpf_map_lookup_elem(&slots, &index);
-	struct tuning *tuning = bpf_map_lookup_elem(&tunings, &index);
-
-	if (!peer || !all || !tuning)
-		return;
-	u64 now = clock_now(), gain_q31 = tuning->gain_q31, marked = ecn != ECT0;
-	struct precongestion *p = &peer->precongestion;
-
-	bpf_spin_lock(&peer->lock);
-	p->bytes[ecn & 3] += size;
-	for (u32 i = 0; i < MAX_SEGMENTS && size; i++) {
-		u32 part = size / (min(segments, MAX_SEGMENTS) - i);
-		ring_add(&peer->ring, all, now, part, marked);
-		p->level_q31 += marked * gain_q31 - ((p->level_q31 * gain_q31 + (1 << 30)) >> 31);
-		size -= part;
-	}
-	bpf_spin_unlock(&peer->lock);
-}
-
 // take_gauge hands one to the daemon.
 INLINE int take_gauge(struct __sk_buff *skb, struct packet *p)
 {
@@ -268,7 +173,7 @@ SEC("tc") int loadgate_leave(struct __sk_buff *skb)
 		parse_fragment(skb, &p, &f);
 		widen(skb, &p, &f);
 	}
-	struct entry *e = find_entry(&p);
+	struct entry *e = find_entry(&p, home_of(&p.flow));
 	u32 peer = e ? e->peer : 0;
 	if (peer)
 		count(peer, p.size, p.segments, p.ecn);
@@ -285,7 +190,12 @@ struct observation {
 
 SEC("syscall") int observe(struct observation *o)
 {
-	count(o->peer, o->size, 1, o->ecn);
+	struct observation seen = *o;
+	struct peer *peer = bpf_map_lookup_elem(&peers, &seen.peer);
+
+	if (peer)
+		peer->precongestion.bytes[seen.ecn & 3] += seen.size;
+	record(seen.peer, seen.size, 1, seen.ecn != ECT0);
 	return 0;
 }
 
@@ -293,7 +203,10 @@ struct sampling {
 	u32 peer, unused;
 	struct totals totals;
 	struct precongestion precongestion;
+	u64 excess;
 };
+
+SETTING u32 cpus;
 
 SEC("syscall") int sample(struct sampling *s)
 {
@@ -309,6 +222,14 @@ SEC("syscall") int sample(struct sampling *s)
 	struct precongestion precongestion = peer->precongestion;
 	bpf_spin_unlock(&peer->lock);
 	s->totals = totals, s->precongestion = precongestion;
+	for (u32 cpu = 0; cpu < cpus; cpu++) {
+		struct share *share = bpf_map_lookup_percpu_elem(&shares, &index, cpu);
+		if (!share)
+			break;
+		for (int i = 0; i < 4; i++)
+			s->precongestion.bytes[i] += share->bytes[i];
+		s->excess += share->excess;
+	}
 	return 0;
 }
 
@@ -322,15 +243,15 @@ SEC("syscall") int book(struct booking *request)
 {
 	struct booking booking = *request;
 	struct bucket *b = bpf_map_lookup_elem(&buckets, &booking.bucket);
-	struct stripe *stripe = stripe_of(booking.bucket);
 
-	if (!b || !stripe)
+	if (!b)
 		return 1;
 	u64 now = clock_now();
-	bpf_spin_lock(&stripe->lock);
+	lock_bucket(b);
 	fill(b, now, 1 << 16);
 	b->spent = less(b->spent + booking.spec.depth, b->spec.depth);
+	booking.spec.locked = 1;
 	b->spec = booking.spec;
-	bpf_spin_unlock(&stripe->lock);
+	unlock_bucket(b);
 	return 0;
 }

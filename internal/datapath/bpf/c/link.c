@@ -13,20 +13,48 @@ SETTING u32 buffer_packets; // 0 if the buffer counts only bytes
 SETTING u64 burst_time; // how far the rate limit may run ahead
 // With priority, these are the classes of the reserved packets and of the others.
 SETTING u32 first_class, second_class;
+// A link that is not shaped has no queue of ours, and drops nothing. Its wire may carry an overhead with each packet.
+SETTING bool shaped;
+SETTING u32 overhead;
+// A CPU takes the lock once in a tick, and for each batch of so many bytes or packets. With 0 it does so for every packet.
+#define BATCH_PACKETS 64
+SETTING u32 batch_bytes;
 
 struct counters {
 	u64 passed[VERDICTS], dropped[VERDICTS]; // packets
 	u64 bytes, reserved_packets, reserved_bytes; // of those passed
-	u64 waited, longest_wait;
+	u64 waited;
 	s64 lag; // how much longer the link has taken than its rate would say
 };
+
+// The daemon counts the periods for the longest wait.
+volatile u64 period;
+
+struct peak {
+	u64 period, wait;
+};
+
+// A batch is what a CPU has judged since it last took the lock, and what it learnt then.
+struct batch {
+	u64 tick;
+	u32 bytes, reserved, queued;
+	u16 packets, guarded;
+	struct loads loads;
+};
+
+struct tally {
+	struct batch batch;
+	struct counters counters;
+	struct peak peaks[2]; // the last period's stays for the daemon to read
+	u64 waits[BUCKETS];
+};
+PER_CPU(struct tally) tallies SEC(".maps");
 
 struct link {
 	struct bpf_spin_lock lock;
 	u32 unused;
 	u64 now, busy_until;
 	u64 reserved_until; // with priority, when those that wait will have left
-	struct counters counters;
 	struct ring recent;
 	struct red red;
 	struct vq vq;
@@ -57,21 +85,25 @@ INLINE void read_queue(struct __sk_buff *skb, struct arrival *a)
 
 // keep_time brings busy_until into line with the backlog, as fifo.Queue.Correct
 // does, and so learns how long the link has been idle.
-INLINE void keep_time(struct link *l, struct arrival *a, u64 wait)
+INLINE void keep_time(struct link *l, struct tally *t, struct arrival *a, u64 wait)
 {
 	l->now = a->now = max(a->now, l->now); // another CPU may have come between
 	a->idle = under_test ? given.idle : wait ? 0 : less(a->now, l->busy_until);
 
 	u64 expected = max(l->busy_until, a->now);
 	l->busy_until = min(max(expected, a->now + wait), a->now + wait + burst_time);
-	l->counters.lag += l->busy_until - expected;
+	t->counters.lag += shaped * (l->busy_until - expected);
 }
 
-INLINE enum verdict judge(struct link *l, struct slot *all, struct arrival *a)
+INLINE enum verdict judge(struct link *l, struct slot *all, struct batch *b, struct arrival *a)
 {
 	switch (scheme) {
 	case LBM:
-		return lbm_arrive(&l->recent, all, a);
+		if (b->reserved)
+			meter_count(&l->meter, a->now, b->reserved);
+		lbm_measure(&l->recent, all, a->now, b->bytes, b->reserved, &b->loads);
+		b->guarded = a->now < l->meter.guards;
+		return lbm_judge(&b->loads, a);
 	case RED:
 		return red_arrive(&l->red, a);
 	case VQ:
@@ -108,25 +140,52 @@ INLINE u64 wait_by_priority(struct link *l, struct arrival *a, u64 backlog_time)
 	return wait;
 }
 
-// enqueue applies the buffer's limits and counts. It reports whether the packet is queued.
-INLINE bool enqueue(struct link *l, struct arrival *a, struct packet *p, u64 wait, enum verdict verdict)
+// fits applies the buffer's limits to a verdict, and reports whether the packet is queued.
+INLINE bool fits(struct batch *b, struct arrival *a, struct packet *p, enum verdict *verdict)
 {
-	struct counters *c = &l->counters;
-	bool passes = verdict == PASS || (verdict < DROP_EARLY && a->ect);
-	u32 segments = p->segments, after = a->queued_bytes ? a->queued_bytes + (a->ect ? a->size : p->largest) : 0;
+	bool passes = *verdict == PASS || (*verdict < DROP_EARLY && a->ect);
+	u32 after = a->queued_bytes ? a->queued_bytes + (a->ect ? a->size : p->largest) : 0;
 
-	if (passes && scheme == LBM && !a->ect && a->now < l->meter.guards && after > meter.best_effort_limit)
-		passes = false, verdict = DROP_FORCED;
-	if (passes && (after > buffer || (buffer_packets && a->queued_packets >= buffer_packets)))
-		passes = false, verdict = DROP_OVERFLOW;
-	(passes ? c->passed : c->dropped)[verdict % VERDICTS] += segments;
-	if (!passes)
-		return false;
-	c->bytes += a->size, c->waited += wait * segments, c->longest_wait = max(c->longest_wait, wait);
+	if (!shaped && !passes)
+		*verdict = PASS;
+	if (!shaped || !passes)
+		return !shaped;
+	if (scheme == LBM && !a->ect && b->guarded && after > meter.best_effort_limit)
+		*verdict = DROP_FORCED;
+	else if (after > buffer || (buffer_packets && a->queued_packets >= buffer_packets))
+		*verdict = DROP_OVERFLOW;
+	return *verdict < DROP_EARLY;
+}
+
+// count_wait is not static, so that the verifier checks it once and apart.
+__noinline int count_wait(u64 wait, u32 packets)
+{
+	struct tally *t = bpf_map_lookup_elem(&tallies, &(u32){ 0 });
+	u64 bucket = bucket_of(wait), now = period;
+
+	barrier_var(bucket);
+	if (!t || bucket >= BUCKETS)
+		return 0;
+	struct peak *peak = &t->peaks[now & 1];
+	t->waits[bucket] += packets, t->counters.waited += wait * packets;
+	peak->wait = max(peak->period == now ? peak->wait : 0, wait), peak->period = now;
+	return 0;
+}
+
+INLINE void count(struct tally *t, struct arrival *a, u32 segments, u64 wait, enum verdict verdict, bool queued)
+{
+	struct counters *c = &t->counters;
+
+	(queued ? c->passed : c->dropped)[verdict % VERDICTS] += segments;
+	if (!queued)
+		return;
+	c->bytes += a->size;
 	if (a->ect)
 		c->reserved_packets += segments, c->reserved_bytes += a->size;
-	l->busy_until += time_for(a->size);
-	return true;
+	if (wait)
+		count_wait(wait, segments);
+	else
+		t->waits[0] += shaped * segments;
 }
 
 // The stack has no room for a gauge.
@@ -164,56 +223,51 @@ SEC("tc") int loadgate_mark(struct __sk_buff *skb)
 	u32 zero = 0;
 	struct link *l = bpf_map_lookup_elem(&links, &zero);
 	struct slot *all = bpf_map_lookup_elem(&slots, &zero);
+	struct tally *t = bpf_map_lookup_elem(&tallies, &zero);
 
 	if (parsed == CUT_OFF)
 		return DROP;
 	// ARP, and with TTL 255 neighbour discovery and BFD, keep the link itself alive.
-	if (!l || !all || parsed == NOT_IP || (p.ttl == 255 && is_local(skb)))
+	if (!l || !all || !t || parsed == NOT_IP || (p.ttl == 255 && is_local(skb)))
 		return NEXT;
 
-	struct arrival a = { .now = clock_now(), .size = p.size, .random_q32 = draw_q32(), .ecn = is_controlled(&p) ? p.ecn : NOT_ECT };
+	struct arrival a = { .size = p.size + overhead * p.segments, .random_q32 = draw_q32(), .ecn = is_controlled(&p) ? p.ecn : NOT_ECT };
 	a.ect = a.ecn != NOT_ECT;
 	if (scheme == LBM && a.ect && is_gauge(skb, &p))
 		fill_gauge(skb, p.transport + UDP_HEADER);
-	read_queue(skb, &a);
-	u64 wait = time_for(a.queued_bytes);
-	queue_behind_own_segments(&a, &p);
+	u64 wait = 0, tick = batch_bytes ? coarse_now() >> COARSE_BITS : 0;
+	if (shaped) {
+		read_queue(skb, &a);
+		wait = a.queued_bytes ? time_for(a.queued_bytes) : 0;
+		queue_behind_own_segments(&a, &p);
+	}
 
-	bpf_spin_lock(&l->lock);
-	keep_time(l, &a, wait);
-	if (scheme == LBM && a.ect)
-		meter_count(&l->meter, a.now, a.size);
-	enum verdict verdict = judge(l, all, &a);
-	if (first_class)
-		wait = wait_by_priority(l, &a, wait);
-	bool queued = enqueue(l, &a, &p, wait, verdict);
-	bpf_spin_unlock(&l->lock);
+	struct batch *b = &t->batch;
+	enum verdict verdict;
+	bool queued;
+	b->packets++, b->bytes += a.size, b->reserved += a.ect * a.size;
+	if (b->bytes < batch_bytes && b->packets < BATCH_PACKETS && b->tick == tick) {
+		verdict = scheme == LBM ? lbm_judge(&b->loads, &a) : PASS;
+		queued = fits(b, &a, &p, &verdict);
+		b->queued += queued * a.size;
+	} else {
+		a.now = clock_now();
+		bpf_spin_lock(&l->lock);
+		l->busy_until += time_for(b->queued);
+		keep_time(l, t, &a, wait);
+		verdict = judge(l, all, b, &a);
+		if (first_class)
+			wait = wait_by_priority(l, &a, wait);
+		queued = fits(b, &a, &p, &verdict);
+		l->busy_until += queued * time_for(a.size);
+		bpf_spin_unlock(&l->lock);
+		b->tick = tick, b->packets = b->bytes = b->reserved = b->queued = 0;
+	}
+	count(t, &a, p.segments, wait, verdict, queued);
 
 	if (!queued)
 		return DROP;
-	count_waits(wait, p.segments);
 	if (first_class)
 		skb->priority = a.ect ? first_class : second_class;
 	return verdict == PASS ? NEXT : set_ecn(skb, &p, verdict == WARN_THRESHOLD ? ECT1 : CE);
-}
-
-struct reading {
-	u64 reset_peak;
-	struct counters counters;
-};
-
-// read_counters is for the daemon to call.
-SEC("syscall") int read_counters(struct reading *r)
-{
-	u32 zero = 0;
-	struct link *l = bpf_map_lookup_elem(&links, &zero);
-
-	if (!l)
-		return 1;
-	bpf_spin_lock(&l->lock);
-	r->counters = l->counters;
-	if (r->reset_peak)
-		l->counters.longest_wait = 0;
-	bpf_spin_unlock(&l->lock);
-	return 0;
 }
