@@ -76,7 +76,7 @@ func (g *Gateway) admit(now time.Duration, r engine.Request) error {
 		g.unbook(now, had)
 		g.book(now, w, flow, r.Want.Bucket)
 	default:
-		g.rebook(had, flow, r.Want.Bucket)
+		g.rebook(now, had, flow, r.Want.Bucket)
 	}
 	g.claimInherited(r.Want.Flows)
 	if tested && g.config.guarded() {

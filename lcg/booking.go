@@ -1,11 +1,8 @@
 package lcg
 
 import (
-	"container/list"
-	"net/netip"
 	"time"
 
-	"github.com/loadgate/loadgate/internal/gauge"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
@@ -26,14 +23,13 @@ const (
 
 // booking is a reservation into the domain, with what its flows have made of it.
 type booking struct {
-	flow  rsvp.Flow  // the first of those that share it
-	payer netip.Addr // whose budget for signalling it adds to
-	way   *way
-	hosts *hosts
-	item  *list.Element
-	rate  units.Rate
-	burst units.Size
-	since time.Duration
+	flow         rsvp.Flow // the first of those that share it, whose sender's budget for signalling it adds to
+	way          *way
+	hosts        *hosts
+	older, newer *booking // on its way
+	rate         units.Rate
+	burst        units.Size
+	since        time.Duration
 
 	// The bucket had let so much through when it last grew, and at the last poll.
 	atStart, atPoll units.Size
@@ -49,23 +45,26 @@ func burstOf(b rsvp.TokenBucket) units.Size { return max(b.Depth()-slackOf(b.Rat
 
 // book records a reservation that is in effect.
 func (g *Gateway) book(now time.Duration, w *way, flow rsvp.Flow, bucket rsvp.TokenBucket) {
-	b := &booking{flow: flow, payer: flow.Src.Addr(), way: w, rate: bucket.Rate(), burst: burstOf(bucket), since: now, polled: now}
+	b := &booking{flow: flow, way: w, rate: bucket.Rate(), burst: burstOf(bucket), since: now, polled: now}
 	b.audit.usage = g.datapath.Usage(flow)
 	b.atStart = b.audit.usage.Conforming
-	b.atPoll, b.item = b.atStart, w.bookings.PushBack(b)
+	b.atPoll = b.atStart
+	w.bookings.add(b)
 	if g.gauges(w.peer) {
 		b.hosts = w.hostsOf(now, flow)
 		b.hosts.bookings++
 	}
-	g.boundary.Reserved(now, b.payer, +1)
+	g.boundary.Reserved(now, b.flow.Src.Addr(), +1)
 	g.bookings[flow] = b
 	w.count(b.rate, +1)
 }
 
 // rebook records a change that asks for no more, and so leaves the booking its age.
-func (g *Gateway) rebook(b *booking, flow rsvp.Flow, bucket rsvp.TokenBucket) {
+func (g *Gateway) rebook(now time.Duration, b *booking, flow rsvp.Flow, bucket rsvp.TokenBucket) {
 	delete(g.bookings, b.flow)
 	b.way.count(b.rate, -1)
+	g.boundary.Reserved(now, flow.Src.Addr(), +1)
+	g.boundary.Reserved(now, b.flow.Src.Addr(), -1)
 	b.flow, b.rate, b.burst = flow, bucket.Rate(), burstOf(bucket)
 	b.way.count(b.rate, +1)
 	g.bookings[flow] = b
@@ -73,9 +72,12 @@ func (g *Gateway) rebook(b *booking, flow rsvp.Flow, bucket rsvp.TokenBucket) {
 
 func (g *Gateway) unbook(now time.Duration, b *booking) {
 	delete(g.bookings, b.flow)
-	g.boundary.Reserved(now, b.payer, -1)
+	g.boundary.Reserved(now, b.flow.Src.Addr(), -1)
 	g.countDoubt(b.audit.doubt, -1)
-	b.way.bookings.Remove(b.item)
+	if b.way.round.next == b {
+		b.way.round.next = b.older
+	}
+	b.way.bookings.remove(b)
 	b.way.count(b.rate, -1)
 	if b.hosts != nil {
 		b.hosts.bookings--
@@ -91,84 +93,38 @@ func (w *way) count(rate units.Rate, sign int) {
 
 // newestFirst yields the way's bookings. The one yielded may be removed.
 func (w *way) newestFirst(yield func(*booking) bool) {
-	for item := w.bookings.Back(); item != nil; {
-		b, _ := item.Value.(*booking)
-		item = item.Prev()
+	for b := w.bookings.newest; b != nil; {
+		next := b.older
 		if !yield(b) {
 			return
 		}
+		b = next
 	}
 }
 
-// unmeasured returns what the links must be told of the way's flows, since their
-// meters do not show it.
-func (g *Gateway) unmeasured(now time.Duration, w *way) gauge.Sums {
-	if now-w.polled >= gauge.Window {
-		w.poll(now, g.datapath, g.config.Overbooking == 0)
-	}
-	sums := w.settled
-	// A young flow has sent all its packets within the meters' window, or nearly.
-	for b := range w.newestFirst {
-		if b.since < w.youngFrom {
-			break
-		}
-		seen := units.RateOf(g.datapath.Usage(b.flow).Conforming-b.atStart, gauge.Window)
-		sums = sums.Plus(1, gauge.Claim{Rate: max(b.rate-seen, 0), Burst: b.burst}.Sums())
-	}
-	return sums
+// bookings is a list that costs no memory beyond its members.
+type bookings struct {
+	newest *booking
+	count  int
 }
 
-// poll measures every flow, and sums up those that are no longer young.
-func (w *way) poll(now time.Duration, d Datapath, expectWaking bool) {
-	w.polled, w.youngFrom, w.settled = now, now-2*gauge.Window, gauge.Sums{}
-	var heardMean, heardRate float64
-	for b := range w.newestFirst {
-		if b.hosts != nil {
-			b.hosts.flow = b.flow // the last one may have ended
-		}
-		if now == b.polled {
-			continue
-		}
-		sent, elapsed := d.Usage(b.flow).Conforming, now-b.polled
-		b.used = float64(units.RateOf(max(sent-b.atPoll, 0), elapsed))
-		b.atPoll, b.polled = sent, now
-		if b.since >= w.youngFrom {
-			b.mean = b.used // it takes a round trip to start, which says nothing of its habits
-			continue
-		}
-		b.mean += (b.used - b.mean) * min(float64(elapsed)/float64(min(now-b.since-gauge.Window, activityMemory)), 1)
-		w.settled.Bursts += float64(b.burst) * float64(b.burst)
-		// A scaled flow gives way by itself, and Eq. 1 has its own account of silence.
-		if expectWaking && (w.peer.scaler.scale == 1 || b.used < float64(b.rate)) {
-			w.settled = w.settled.Plus(1, b.dormant(now, w.activity))
-		}
-		if b.heard() {
-			heardMean, heardRate = heardMean+b.mean, heardRate+float64(b.rate)
-		}
+func (l *bookings) add(b *booking) {
+	b.older = l.newest
+	if b.older != nil {
+		b.older.newer = b
 	}
-	w.activity = 1
-	if heardRate > 0 {
-		w.activity = heardMean / heardRate
-	}
+	l.newest = b
+	l.count++
 }
 
-func (b *booking) heard() bool { return b.atPoll > b.atStart }
-
-// dormant takes the flow to be either silent or at its booked rate, which is the
-// worst that it can do with its mean.
-func (b *booking) dormant(now time.Duration, othersActivity float64) gauge.Sums {
-	rate, mean := float64(b.rate), b.mean
-	switch {
-	case b.heard():
-	case now-b.since < expectedWithin:
-		mean = rate
-	default:
-		mean = othersActivity * rate
+func (l *bookings) remove(b *booking) {
+	if b.newer == nil {
+		l.newest = b.older
+	} else {
+		b.newer.older = b.older
 	}
-	mean = min(max(mean, leastActivity*rate), rate)
-	sums := gauge.Sums{Mean: mean - b.used, Peak: rate - b.used, Variance: mean * (rate - mean)}
-	if b.mean >= steadyActivity*rate && now-b.since >= steadyAfter {
-		sums.Steady = rate
+	if b.older != nil {
+		b.older.newer = b.newer
 	}
-	return sums
+	l.count--
 }

@@ -112,7 +112,7 @@ func (w *way) file(now time.Duration, f *flight, r gauge.Reading) {
 func (w *way) forget(now, staleAfter time.Duration) {
 	w.forgotAt = now
 	keep := forgetAfter // an idle way is still worth showing
-	if w.bookings.Len() > 0 {
+	if w.bookings.count > 0 {
 		keep = staleAfter
 	}
 	w.hosts = slices.DeleteFunc(w.hosts, func(h *hosts) bool {

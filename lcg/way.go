@@ -1,7 +1,6 @@
 package lcg
 
 import (
-	"container/list"
 	"net/netip"
 	"slices"
 	"time"
@@ -28,7 +27,8 @@ type way struct {
 	// sampleUntil is how long a request still waits for more packets in the report.
 	sampleUntil time.Duration
 
-	bookings list.List // of *booking, oldest first
+	bookings bookings
+	round    round
 	booked   units.Rate
 	surge    surge
 
@@ -41,7 +41,7 @@ func (p *peer) way(local netip.Addr) *way {
 		return p.ways[i]
 	}
 	if len(p.ways) == maxWays {
-		unused := slices.IndexFunc(p.ways, func(w *way) bool { return w.bookings.Len() == 0 && !w.timer.Running() })
+		unused := slices.IndexFunc(p.ways, func(w *way) bool { return w.bookings.count == 0 && !w.timer.Running() })
 		if unused < 0 {
 			return nil
 		}
@@ -70,7 +70,7 @@ func (g *Gateway) mainWay(now time.Duration, p *peer) *way {
 		return &way{peer: p}
 	}
 	for _, w := range p.ways {
-		if w != main && w.bookings.Len() > 0 && (main.bookings.Len() == 0 || g.level(now, w) > g.level(now, main)) {
+		if w != main && w.bookings.count > 0 && (main.bookings.count == 0 || g.level(now, w) > g.level(now, main)) {
 			main = w
 		}
 	}
