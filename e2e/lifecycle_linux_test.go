@@ -35,7 +35,8 @@ func startLab(t testing.TB, flags []string) (cmd *exec.Cmd, dir string) {
 	var said string
 	for lines := bufio.NewReader(stderr); !strings.Contains(said, "flows"); {
 		line, err := lines.ReadString('\n')
-		if said += line; err != nil {
+		said += line
+		if err != nil {
 			t.Fatalf("got %q, %v; want progress", said, err)
 		}
 	}
