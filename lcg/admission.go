@@ -90,7 +90,7 @@ func (g *Gateway) bookingOf(r *engine.Reservation) *booking {
 	if r == nil {
 		return nil
 	}
-	return g.bookings[r.Flows[0]]
+	return g.bookings.Find(r.Flows[0])
 }
 
 // growth returns what r adds on the path to its peer, and whether it asks for

@@ -1,7 +1,6 @@
 package lcg
 
 import (
-	"maps"
 	"slices"
 	"time"
 
@@ -36,12 +35,12 @@ type Doubt struct {
 // doubts, and tells their senders. It is meant to be called each second, and then covers 2000 flows.
 func (g *Gateway) Audit(now time.Duration) (raised []Doubt) {
 	if len(g.unaudited) == 0 {
-		g.unaudited = slices.Collect(maps.Values(g.bookings))
+		g.unaudited = slices.Collect(g.bookings.All)
 	}
 	turn := g.unaudited[:min(len(g.unaudited), auditAtOnce)]
 	g.unaudited = g.unaudited[len(turn):]
 	for _, b := range turn {
-		if g.bookings[b.flow] == b && g.auditOne(now, b) {
+		if g.bookings.Find(b.flow) == b && g.auditOne(now, b) {
 			raised = append(raised, Doubt{b.flow, b.audit.doubt})
 			route, _ := g.network.Route(b.flow.Src.Addr())
 			g.engine.TellSender(now, b.flow, rsvp.ErrorSpec{Node: route.Source, Flags: rsvp.InPlace, Fault: b.audit.doubt})
@@ -52,7 +51,7 @@ func (g *Gateway) Audit(now time.Duration) (raised []Doubt) {
 
 // Doubt returns the standing doubt about a flow's reservation, if there is one. Flows that share one are known by the first.
 func (g *Gateway) Doubt(flow rsvp.Flow) (cause rsvp.Fault, found bool) {
-	if b := g.bookings[flow]; b != nil {
+	if b := g.bookings.Find(flow); b != nil {
 		cause = b.audit.doubt
 	}
 	return cause, cause != rsvp.Fault{}

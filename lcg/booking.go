@@ -39,6 +39,8 @@ type booking struct {
 	audit      audit
 }
 
+func (b *booking) Key() rsvp.Flow { return b.flow }
+
 func slackOf(rate units.Rate) units.Size { return rate.SizeIn(jitterTime) + jitterSize }
 
 func burstOf(b rsvp.TokenBucket) units.Size { return max(b.Depth()-slackOf(b.Rate()), 0) }
@@ -55,23 +57,23 @@ func (g *Gateway) book(now time.Duration, w *way, flow rsvp.Flow, bucket rsvp.To
 		b.hosts.bookings++
 	}
 	g.boundary.Reserved(now, b.flow.Src.Addr(), +1)
-	g.bookings[flow] = b
+	g.bookings.Add(b)
 	w.count(b.rate, +1)
 }
 
 // rebook records a change that asks for no more, and so leaves the booking its age.
 func (g *Gateway) rebook(now time.Duration, b *booking, flow rsvp.Flow, bucket rsvp.TokenBucket) {
-	delete(g.bookings, b.flow)
+	g.bookings.Remove(b)
 	b.way.count(b.rate, -1)
 	g.boundary.Reserved(now, flow.Src.Addr(), +1)
 	g.boundary.Reserved(now, b.flow.Src.Addr(), -1)
 	b.flow, b.rate, b.burst = flow, bucket.Rate(), burstOf(bucket)
 	b.way.count(b.rate, +1)
-	g.bookings[flow] = b
+	g.bookings.Add(b)
 }
 
 func (g *Gateway) unbook(now time.Duration, b *booking) {
-	delete(g.bookings, b.flow)
+	g.bookings.Remove(b)
 	g.boundary.Reserved(now, b.flow.Src.Addr(), -1)
 	g.countDoubt(b.audit.doubt, -1)
 	if b.way.round.next == b {

@@ -14,6 +14,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/loadgate/loadgate/internal/base/index"
 	"github.com/loadgate/loadgate/internal/base/timers"
 	"github.com/loadgate/loadgate/internal/trust"
 	"github.com/loadgate/loadgate/rsvp"
@@ -57,7 +58,7 @@ type Gateway struct {
 	takeover   takeover
 	counters   Counters
 
-	bookings  map[rsvp.Flow]*booking
+	bookings  *index.Index[rsvp.Flow, *booking]
 	unaudited []*booking // in this round
 	timings   map[netip.Addr]timing
 	wayTimers timers.Queue[*way]
@@ -108,7 +109,7 @@ func New(config Config, site Site) (*Gateway, error) {
 	g := &Gateway{
 		config: config, edge: site.Edge, core: site.Core, network: site.Network, datapath: site.Datapath,
 		peers: map[netip.Addr]*peer{}, blocked: map[rsvp.Flow]bool{}, rand: site.Rand, takeover: takeover{ends: engine.Never},
-		bookings: map[rsvp.Flow]*booking{}, timings: map[netip.Addr]timing{}, sendGauge: site.SendGauge, flights: map[uint64]*flight{},
+		bookings: index.New[rsvp.Flow, *booking](), timings: map[netip.Addr]timing{}, sendGauge: site.SendGauge, flights: map[uint64]*flight{},
 	}
 	admission, links := engine.Admission(ingress{g}), map[int]engine.Link{}
 	if site.Policy != nil {

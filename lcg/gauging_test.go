@@ -119,7 +119,7 @@ func TestGaugesStopOnAnIdleWayAndLeaveNothing(t *testing.T) {
 	d.Run(2 * time.Minute)
 	sent, g := c.sent, d.gateways[in]
 	d.Run(time.Hour)
-	if c.sent != sent || d.peer().Stale || len(g.flights)+len(g.bookings)+len(g.timings)+g.wayTimers.Len() > 0 {
+	if c.sent != sent || d.peer().Stale || len(g.flights)+g.bookings.Len()+len(g.timings)+g.wayTimers.Len() > 0 {
 		t.Errorf("%d more gauges; %+v", c.sent-sent, d.peer())
 	}
 	if admitted, _ := d.crowd(20); admitted != 20 {

@@ -16,6 +16,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/loadgate/loadgate/internal/base/index"
 	"github.com/loadgate/loadgate/internal/base/timers"
 	"github.com/loadgate/loadgate/rsvp"
 )
@@ -70,7 +71,7 @@ const (
 // Engine is one RSVP node.
 type Engine struct {
 	config       Config
-	sessions     map[rsvp.Session]*session
+	sessions     *index.Index[rsvp.Session, *session]
 	destinations map[netip.Addr]*destination
 	neighbours   map[netip.Addr]*neighbour
 	flows        int
@@ -121,7 +122,7 @@ func New(config Config) *Engine {
 		config.Notify = func(time.Duration, Event) {}
 	}
 	e := &Engine{
-		config: config, sessions: map[rsvp.Session]*session{}, destinations: map[netip.Addr]*destination{},
+		config: config, sessions: index.New[rsvp.Session, *session](), destinations: map[netip.Addr]*destination{},
 		neighbours: map[netip.Addr]*neighbour{}, sent: map[uint32]*outgoing{},
 		lastID: rsvp.ID{Epoch: 1 + config.Rand.Uint32N(1<<24-1)},
 	}

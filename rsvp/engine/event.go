@@ -52,7 +52,7 @@ func (p *path) failure(kind EventKind, spec rsvp.ErrorSpec) Event {
 }
 
 func (b *booking) event(kind EventKind, bucket rsvp.TokenBucket) Event {
-	event := Event{Kind: kind, Flow: b.session.key.From(netip.AddrPort{}), Bucket: bucket}
+	event := Event{Kind: kind, Flow: b.session.Key().From(netip.AddrPort{}), Bucket: bucket}
 	if b.path != nil {
 		event.Flow.Src = b.path.src
 	}

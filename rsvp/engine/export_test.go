@@ -2,5 +2,5 @@ package engine
 
 // Kept counts all the entries in the Engine's tables.
 func (e *Engine) Kept() int {
-	return len(e.sessions) + len(e.destinations) + len(e.neighbours) + len(e.sent) + e.flows + e.waiting.Len()
+	return e.sessions.Len() + len(e.destinations) + len(e.neighbours) + len(e.sent) + e.flows + e.waiting.Len()
 }

@@ -67,7 +67,7 @@ func (e *Engine) Reserve(now time.Duration, flow rsvp.Flow, bucket rsvp.TokenBuc
 // (shared-explicit), or with no list all that there are and will be (wildcard).
 // The request lasts while the session has any sender.
 func (e *Engine) ReserveShared(now time.Duration, session rsvp.Session, senders []netip.AddrPort, bucket rsvp.TokenBucket, confirm bool) error {
-	s, style, err := e.sessions[session], rsvp.SharedExplicit, ErrNoSender
+	s, style, err := e.sessions.Find(session), rsvp.SharedExplicit, ErrNoSender
 	if len(senders) == 0 {
 		style = rsvp.WildcardFilter
 	}
@@ -100,7 +100,7 @@ func (e *Engine) reserve(now time.Duration, s *session, style rsvp.Style, p *pat
 	}
 	to := noConfirm
 	if confirm {
-		to = s.key.Dst.Addr()
+		to = s.to.addr
 	}
 	e.ask(now, r, t, to)
 	return nil
@@ -115,7 +115,7 @@ func (e *Engine) Release(now time.Duration, flow rsvp.Flow) {
 
 // ReleaseShared ends the request that ReserveShared made.
 func (e *Engine) ReleaseShared(now time.Duration, session rsvp.Session) {
-	if s := e.sessions[session]; s != nil {
+	if s := e.sessions.Find(session); s != nil {
 		e.release(now, s.shared)
 	}
 }
@@ -128,7 +128,7 @@ func (e *Engine) release(now time.Duration, b *booking) {
 
 // Senders lists those of a session, oldest first.
 func (e *Engine) Senders(session rsvp.Session) (all []netip.AddrPort) {
-	if s := e.sessions[session]; s != nil {
+	if s := e.sessions.Find(session); s != nil {
 		for p := range s.all {
 			all = append(all, p.src)
 		}
@@ -150,7 +150,7 @@ func (e *Engine) forAnotherProgram(m *message) bool {
 	if e.config.Listens == nil {
 		return false
 	}
-	s := e.sessions[m.session]
+	s := e.sessions.Find(m.session)
 	sends := func(src netip.AddrPort) bool { p := s.sender(src); return p != nil && p.atSender() }
 	switch m.Message.Type {
 	case rsvp.Path, rsvp.PathTear, rsvp.ResvErr, rsvp.ResvConf:

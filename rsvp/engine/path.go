@@ -88,7 +88,7 @@ const solicitEvery = 200 * time.Millisecond
 
 // onSolicitation sends a session's Paths again, which its receiver would otherwise wait a refresh period for.
 func (e *Engine) onSolicitation(now time.Duration, m *message) {
-	s := e.sessions[m.session]
+	s := e.sessions.Find(m.session)
 	if s == nil || now < s.solicitedUntil {
 		return
 	}
@@ -110,7 +110,7 @@ func (e *Engine) refreshPath(now time.Duration, p *path) {
 }
 
 func (p *path) downstream(kind rsvp.Type) envelope {
-	return p.way.envelope(kind, p.src.Addr(), p.session.key.Dst.Addr(), p.ttl)
+	return p.way.envelope(kind, p.src.Addr(), p.session.to.addr, p.ttl)
 }
 
 func (p *path) appendSender(objects []rsvp.Object) []rsvp.Object {
@@ -129,7 +129,7 @@ func (e *Engine) sendPath(now time.Duration, p *path) {
 	if !p.goesOn() {
 		return
 	}
-	objects := append(e.identify(now, &p.outgoing, p.way.next), p.session.key, p.way.self(), rsvp.TimeValues{Refresh: e.config.Refresh})
+	objects := append(e.identify(now, &p.outgoing, p.way.next), p.session.Key(), p.way.self(), rsvp.TimeValues{Refresh: e.config.Refresh})
 	objects = p.appendSender(appendUnknown(objects, p.carried))
 	if adspec := p.adspec(); adspec != nil {
 		link := e.config.Links[p.way.route.Interface]
@@ -160,7 +160,7 @@ func appendUnknown(objects, carried []rsvp.Object) []rsvp.Object {
 
 func (e *Engine) sendPathTear(now time.Duration, p *path, carried []rsvp.Object) {
 	if p.goesOn() {
-		e.notify(now, p.way.next, p.downstream(rsvp.PathTear), p.appendSender(appendUnknown([]rsvp.Object{p.session.key, p.way.self()}, carried)))
+		e.notify(now, p.way.next, p.downstream(rsvp.PathTear), p.appendSender(appendUnknown([]rsvp.Object{p.session.Key(), p.way.self()}, carried)))
 	}
 }
 
@@ -194,6 +194,6 @@ func (e *Engine) passPathErr(now time.Duration, p *path, spec rsvp.ErrorSpec, ca
 		e.config.Notify(now, p.failure(PathFailed, spec))
 		return
 	}
-	objects := p.appendSender(appendUnknown(appendError([]rsvp.Object{p.session.key}, spec), carried))
+	objects := p.appendSender(appendUnknown(appendError([]rsvp.Object{p.session.Key()}, spec), carried))
 	e.notify(now, p.prevHop.neighbour, e.envelopeTo(rsvp.PathErr, p.prevHop.address), objects)
 }

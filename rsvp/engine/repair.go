@@ -46,7 +46,7 @@ func (r *repair) remove(p *path) {
 
 // RoutesChanged has the sessions whose way has changed follow it, after two seconds.
 func (e *Engine) RoutesChanged(now time.Duration) {
-	if !e.repair.start.Running() && len(e.sessions) > 0 {
+	if !e.repair.start.Running() && e.sessions.Len() > 0 {
 		e.timers.Set(&e.repair.start, now+repairWait)
 	}
 }

@@ -10,7 +10,7 @@ import (
 )
 
 func (e *Engine) onResv(now time.Duration, m *message) {
-	s := e.sessions[m.session]
+	s := e.sessions.Find(m.session)
 	switch {
 	case m.rejected():
 	case s == nil:
@@ -136,7 +136,7 @@ func usable(t rsvp.TokenBucket) bool { return t.Sane() && t.R >= 1 && t.B >= 1 }
 
 // bookings yields those that a message about reservations names, each with its flowspec.
 func (e *Engine) bookings(m *message, yield func(*booking, rsvp.Object)) {
-	s := e.sessions[m.session]
+	s := e.sessions.Find(m.session)
 	if s == nil || s.style != m.style {
 		e.counters.Unmatched++
 		return

@@ -63,7 +63,7 @@ func (e *Engine) passResvErr(now time.Duration, r *request, spec rsvp.ErrorSpec,
 	if !spec.Node.IsValid() { // no other node has found the error
 		spec.Node = to.src
 	}
-	e.notify(now, r.nextHop.neighbour, to, b.appendTerms(appendError([]rsvp.Object{b.session.key, b.way().self()}, spec), t))
+	e.notify(now, r.nextHop.neighbour, to, b.appendTerms(appendError([]rsvp.Object{b.session.Key(), b.way().self()}, spec), t))
 }
 
 // refuseResv answers a Resv that has made no state.
@@ -93,7 +93,7 @@ func (e *Engine) onResvConf(now time.Duration, m *message) {
 
 // wayToReceiver returns that of the data, if the receiver has asked under the session's address. With no route it is nil.
 func (e *Engine) wayToReceiver(flow rsvp.Flow, receiver netip.Addr) *way {
-	if s := e.sessions[flow.Session()]; s != nil && receiver == flow.Dst.Addr() {
+	if s := e.sessions.Find(flow.Session()); s != nil && receiver == flow.Dst.Addr() {
 		return cmp.Or(s.sender(flow.Src), s.first).way
 	}
 	if route, routed := e.config.Network.Route(receiver); routed {
@@ -112,6 +112,6 @@ func (e *Engine) sendResvConf(now time.Duration, r *request, receiver netip.Addr
 		return
 	}
 	to := w.envelope(rsvp.ResvConf, w.route.Source, receiver, InitialTTL)
-	head := []rsvp.Object{b.session.key, rsvp.ErrorSpec{Node: to.src}, rsvp.ResvConfirm{Receiver: receiver}}
+	head := []rsvp.Object{b.session.Key(), rsvp.ErrorSpec{Node: to.src}, rsvp.ResvConfirm{Receiver: receiver}}
 	e.send(now, to, b.appendTerms(head, newTerms(r.granted.bucket, details{senders: r.granted.detail().senders, rspec: r.granted.detail().rspec})))
 }

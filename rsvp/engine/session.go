@@ -9,6 +9,7 @@ import (
 
 // destination is what all sessions to one address have in common.
 type destination struct {
+	addr netip.Addr
 	// There are several ways if routes go by more than the destination, or are changing.
 	ways     []*way
 	sessions int
@@ -18,18 +19,23 @@ type destination struct {
 
 // session holds the senders to one port of a destination.
 type session struct {
-	key rsvp.Session
-	to  *destination
+	to       *destination
+	port     uint16
+	protocol uint8
+	senders  int32
 	// The senders form a list, oldest first. Only a long one has an index.
 	first, last *path
 	index       map[netip.AddrPort]*path
-	senders     int32
 
 	style    rsvp.Style // of the requests, while there are any
 	requests int32
 	shared   *booking // unless the style is fixed-filter
 
 	solicitedUntil time.Duration
+}
+
+func (s *session) Key() rsvp.Session {
+	return rsvp.Session{Dst: netip.AddrPortFrom(s.to.addr, s.port), Protocol: s.protocol}
 }
 
 const indexFrom = 8
@@ -54,7 +60,7 @@ type path struct {
 	outgoing
 }
 
-func (p *path) flow() rsvp.Flow { return p.session.key.From(p.src) }
+func (p *path) flow() rsvp.Flow { return p.session.Key().From(p.src) }
 func (p *path) atSender() bool  { return p.prevHop.neighbour == nil }
 
 // goesOn reports whether there is a next hop to tell. A sender's receiver may
@@ -87,15 +93,17 @@ func (s *session) sender(src netip.AddrPort) *path {
 	return p
 }
 
-func (e *Engine) pathOf(flow rsvp.Flow) *path { return e.sessions[flow.Session()].sender(flow.Src) }
+func (e *Engine) pathOf(flow rsvp.Flow) *path {
+	return e.sessions.Find(flow.Session()).sender(flow.Src)
+}
 
 // conflict applies RFC 2205 §3.2: a port of zero does not mix with others.
 func (e *Engine) conflict(flow rsvp.Flow) error {
-	s, portless := e.sessions[flow.Session()], netip.AddrPortFrom(flow.Src.Addr(), 0)
+	s, portless := e.sessions.Find(flow.Session()), netip.AddrPortFrom(flow.Src.Addr(), 0)
 	if to := e.destinations[flow.Dst.Addr()]; s == nil && to != nil {
 		ported := to.withPorts[flow.Protocol]
 		if flow.Dst.Port() == 0 && ported > 0 ||
-			ported == 0 && e.sessions[rsvp.Session{Dst: netip.AddrPortFrom(flow.Dst.Addr(), 0), Protocol: flow.Protocol}] != nil {
+			ported == 0 && e.sessions.Find(rsvp.Session{Dst: netip.AddrPortFrom(flow.Dst.Addr(), 0), Protocol: flow.Protocol}) != nil {
 			return rsvp.Fault{Code: rsvp.CodeDstPortConflict}
 		}
 	}
@@ -119,7 +127,7 @@ func (e *Engine) addPath(now time.Duration, flow rsvp.Flow, route Route) (*path,
 	if err := e.conflict(flow); err != nil {
 		return nil, err
 	}
-	s := e.sessions[flow.Session()]
+	s := e.sessions.Find(flow.Session())
 	if s == nil {
 		s = e.addSession(flow.Session())
 	}
@@ -149,12 +157,12 @@ func (e *Engine) addPath(now time.Duration, flow rsvp.Flow, route Route) (*path,
 func (e *Engine) addSession(key rsvp.Session) *session {
 	to := e.destinations[key.Dst.Addr()]
 	if to == nil {
-		to = &destination{withPorts: map[uint8]int{}}
+		to = &destination{addr: key.Dst.Addr(), withPorts: map[uint8]int{}}
 		e.destinations[key.Dst.Addr()] = to
 	}
 	to.count(key, +1)
-	s := &session{key: key, to: to}
-	e.sessions[key] = s
+	s := &session{to: to, port: key.Dst.Port(), protocol: key.Protocol}
+	e.sessions.Add(s)
 	return s
 }
 
@@ -186,10 +194,10 @@ func (e *Engine) removePath(now time.Duration, p *path, carried []rsvp.Object) {
 	if s.senders > 0 {
 		return
 	}
-	delete(e.sessions, s.key)
-	s.to.count(s.key, -1)
+	e.sessions.Remove(s)
+	s.to.count(s.Key(), -1)
 	if s.to.sessions == 0 {
-		delete(e.destinations, s.key.Dst.Addr())
+		delete(e.destinations, s.to.addr)
 	}
 }
 

@@ -26,7 +26,7 @@ type FlowState struct {
 // Flows yields every flow that has path state, in no particular order.
 func (e *Engine) Flows() iter.Seq[FlowState] {
 	return func(yield func(FlowState) bool) {
-		for _, s := range e.sessions {
+		for s := range e.sessions.All {
 			for p := range s.all {
 				if !yield(p.state()) {
 					return
@@ -54,7 +54,7 @@ func (e *Engine) PrevHop(flow rsvp.Flow) (hop netip.Addr, known bool) {
 
 // NextHops returns the nodes that have requests for the session's oldest reservation, granted or not.
 func (e *Engine) NextHops(session rsvp.Session) (hops []netip.Addr) {
-	s := e.sessions[session]
+	s := e.sessions.Find(session)
 	if s == nil || s.requests == 0 {
 		return nil
 	}

@@ -197,7 +197,7 @@ func (e *Engine) tellSenders(now time.Duration, b *booking, before, after terms)
 	}
 	for _, src := range have {
 		if before.bucket != after.bucket || !slices.Contains(had, src) {
-			e.config.Notify(now, Event{Kind: Reserved, Flow: b.session.key.From(src), Bucket: after.bucket})
+			e.config.Notify(now, Event{Kind: Reserved, Flow: b.session.Key().From(src), Bucket: after.bucket})
 		}
 	}
 }
@@ -220,7 +220,7 @@ func (e *Engine) refreshResv(now time.Duration, u *upstream) {
 func (e *Engine) sendResv(now time.Duration, u *upstream) {
 	to := e.envelopeTo(rsvp.Resv, u.prevHop.address)
 	objects := append(e.identify(now, &u.outgoing, u.prevHop.neighbour),
-		u.booking.session.key, rsvp.Hop{Addr: to.src, LIH: u.prevHop.lih}, rsvp.TimeValues{Refresh: e.config.Refresh})
+		u.booking.session.Key(), rsvp.Hop{Addr: to.src, LIH: u.prevHop.lih}, rsvp.TimeValues{Refresh: e.config.Refresh})
 	if u.confirm != nil {
 		objects = append(objects, rsvp.ResvConfirm{Receiver: *u.confirm})
 	}
@@ -231,7 +231,7 @@ func (e *Engine) sendResvTear(now time.Duration, u *upstream, t terms) {
 	d := t.detail()
 	d.carried = addObjects(slices.Clone(d.carried), e.tearing)
 	to := e.envelopeTo(rsvp.ResvTear, u.prevHop.address)
-	objects := u.booking.appendTerms([]rsvp.Object{u.booking.session.key, rsvp.Hop{Addr: to.src, LIH: u.prevHop.lih}}, newTerms(t.bucket, d))
+	objects := u.booking.appendTerms([]rsvp.Object{u.booking.session.Key(), rsvp.Hop{Addr: to.src, LIH: u.prevHop.lih}}, newTerms(t.bucket, d))
 	e.notify(now, u.prevHop.neighbour, to, objects)
 }
 

@@ -25,7 +25,7 @@ func (e *Engine) wayBy(now time.Duration, s *session, route Route) *way {
 	}
 	w := &way{route: route, lih: uint32(e.config.Instance)<<24 ^ uint32(route.Interface)}
 	s.to.ways = append(s.to.ways, w)
-	e.setNext(now, w, e.neighbours[cmp.Or(route.Via, s.key.Dst.Addr())])
+	e.setNext(now, w, e.neighbours[cmp.Or(route.Via, s.to.addr)])
 	return w
 }
 
