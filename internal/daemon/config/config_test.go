@@ -106,3 +106,18 @@ func FuzzLoad(f *testing.F) {
 		}
 	})
 }
+
+func TestWhichSchemesWorkUnshaped(t *testing.T) {
+	for scheme, works := range map[string]bool{
+		`"droptail"`: true, `"lbm"`: true, `"vq"`: true, `"avq"`: true, `"pcn"`: true,
+		`"red"`: false, `"ared"`: false, `"pi"`: false, `"rem"`: false, `"codel"`: false, `"pie"`: false, `"fq_codel"`: false, `"dualpi2"`: false,
+		`{scheme = "lbm", priority = true}`: false, `{scheme = "linux", qdisc = "pfifo"}`: false,
+	} {
+		for _, file := range []string{gatewayFile, strings.Replace(gatewayFile, `rate = "10Mbit"`, "", 1)} {
+			_, err := load(file, "link.eth1.shape=false", "link.eth1.aqm="+scheme)
+			if works != (err == nil) || err != nil && !strings.Contains(err.Error(), "shape = false") {
+				t.Errorf("%s: %v", scheme, err)
+			}
+		}
+	}
+}
