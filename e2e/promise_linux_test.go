@@ -60,8 +60,10 @@ func TestARefusalSaysHowMuchRoomThereIs(t *testing.T) {
 				wantMatches(t, n.run("in", "loadgated", "show", "peers"), `(?s)198.18.2.2 .*\dkbit +198.18.2.1\n.*2001:db8:2::2 .*\dkbit +198.18.2.1\n`)
 				wantMatches(t, n.scrape("in"), `loadgate_peer_room_bytes_per_second\{link="198.18.2.1",peer="198.18.2.2"\} \d{5}`)
 				for _, to := range []string{n.addr("bob"), overIPv6(n.addr("bob"))} {
-					refusal := n.send(to, "3Mbit").expect("refused: .*\n").text()
-					must(t, matches(refusal, `bandwidth unavailable \(at .*\); the link from 198.18.2.1 has room for \d{3} kbit/s, with a burst of`))
+					eventually(t, func() error { // a sender that catches up takes the room for a moment
+						refusal := n.send(to, "3Mbit").expect("refused: .*\n").text()
+						return matches(refusal, `bandwidth unavailable \(at .*\); the link from 198.18.2.1 has room for \d{3} kbit/s, with a burst of`)
+					})
 					n.send(to, "100kbit", "--reserve", "8kbit", "--burst", "1GB").expect(`refused: .*deeper than a buffer.*the link from 198.18.2.1 .* burst of 4\d\.\d kB`)
 				}
 				n.send(n.addr("bob"), "400kbit").expect("admitted")

@@ -73,6 +73,7 @@ func TestLongTheKernelsTCPAndOursAgree(t *testing.T) {
 func TestLongPriorityGivesIntServsDelay(t *testing.T) {
 	testenv.Long(t)
 	onRealPackets(t, func(t *trial, flags ...string) {
+		t.harmlessMs = 5 // the delays are about 1 ms
 		delay := func(keys ...string) float64 {
 			s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, lasting(6, 11, 40), set(keys...), set("link.bottleneck.delay=0s", "traffic.voice.every=37ms", "traffic.voice.count=150",
 				`traffic.background={from="alice", to="bob", source="tcp", congestion="cubic", count=5, ecn=false}`))...)

@@ -26,7 +26,7 @@ func TestAPathTakesTheLinkThatItsDataIsHashedTo(t *testing.T) {
 		// Until each link has had a flow.
 		for host, used := 10, [2]bool{}; !used[0] || !used[1]; host++ {
 			from := netip.MustParsePrefix(fmt.Sprintf(source, host))
-			n.ip("alice", "address add %v dev to-r", from)
+			n.ip("alice", "address add %v dev to-r nodad", from) // or it is tentative for a moment
 			n.send(to, "80kbit", "--from", netip.AddrPortFrom(from.Addr(), 4000).String(), "--duration", "0.05s").expect("(?s)admitted.*sent")
 			isData := func(p packet) bool { return p.src == from.Addr() && p.port == 5004 }
 			eventually(t, func() error {

@@ -17,8 +17,9 @@ import (
 // removes what it has set up before the next.
 type trial struct {
 	testing.TB
-	ctx     context.Context
-	stallMs float64
+	ctx context.Context
+	// A failure stands if the longest stall was shorter than harmlessMs.
+	stallMs, harmlessMs float64
 
 	mu       sync.Mutex
 	errors   []string
@@ -66,7 +67,10 @@ func apart(f func()) {
 func repeatAfterStalls(t testing.TB, attempts int, harmlessMs float64, test func(t *trial)) {
 	t.Helper()
 	for n := 1; ; n++ {
-		trial := attempt(t, test)
+		trial := attempt(t, func(t *trial) {
+			t.harmlessMs = harmlessMs
+			test(t)
+		})
 		if trial.errors == nil && trial.skipped != "" {
 			t.Skip(trial.skipped)
 		}
@@ -75,7 +79,7 @@ func repeatAfterStalls(t testing.TB, attempts int, harmlessMs float64, test func
 		}
 		failure := fmt.Sprintf("attempt %d, with stalls of up to %.0f ms:\n%s", n, trial.stallMs, strings.Join(trial.errors, "\n"))
 		raced := strings.Contains(failure, crashed)
-		if trial.stallMs < harmlessMs || n == attempts || raced {
+		if trial.stallMs < trial.harmlessMs || n == attempts || raced {
 			t.Error(failure)
 			return
 		}

@@ -24,7 +24,7 @@ const (
 const (
 	common = `
 duration = "9s"
-warmup = "3s"
+warmup = "2970ms" # when no flow starts, since a capture could put that one on either side
 hosts = ["alice", "bob"]
 [link]
 before = { from = "alice", to = "in", rate = "10Gbit" }
@@ -46,7 +46,7 @@ narrow = { from = "core", to = "out", rate = "4Mbit", delay = "10ms", buffer = "
 a = { from = "alice", to = "bob", admit = "probe", rate = "300kbit", packet = 1000, every = "500ms", hold = "2s", stop = "6s", probe = { method = "fec", length = "900ms", attempts = 1, mark_limit = 1.0, max_parity = 8 } }
 b = { from = "alice", to = "bob", source = "tcp", size = "60kB", every = "200ms", stop = "7s" }
 `
-	from, to   = 3 * time.Second, 9 * time.Second
+	from, to   = 2970 * time.Millisecond, 9 * time.Second
 	narrowRate = 4e6
 )
 

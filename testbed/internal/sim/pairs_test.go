@@ -28,16 +28,15 @@ func mesh(ingresses, egresses int) string {
 	for i := range ingresses * egresses {
 		rest = append(rest, fmt.Sprintf("traffic.t%d = {from = 'a%d', to = 'b%d', rate = '8kbit', packet = 200, arrivals = 'poisson', every = '1s', hold = '4s'}", i, i/egresses, i%egresses))
 	}
-	return fmt.Sprintf("duration = '60s'\nhosts = [%s]\ngateways = [%s]\nwires = [%s]\nlink.l = {from = 'west', to = 'east', rate = '%dkbit', delay = '5ms', aqm = 'lbm'}\n%s",
+	return fmt.Sprintf("duration = '20s'\nhosts = [%s]\ngateways = [%s]\nwires = [%s]\nlink.l = {from = 'west', to = 'east', rate = '%dkbit', delay = '5ms', aqm = 'lbm'}\n%s",
 		strings.Join(hosts, ", "), strings.Join(gateways, ", "), strings.Join(wires, ", "), 200*ingresses*egresses, strings.Join(rest, "\n"))
 }
 
 // BenchmarkPairs gives the CPU time of a mesh, beside one with a tenth of its pairs in the same round.
 func BenchmarkPairs(b *testing.B) {
-	const rounds = 5
 	sizes := [][2]int{{2, 5}, {10, 10}, {25, 40}}
 	times := make([][]time.Duration, len(sizes))
-	for range rounds {
+	for b.Loop() {
 		for i, size := range sizes {
 			// Small ones are repeated, so that each is timed for as long.
 			text, repeats, start := mesh(size[0], size[1]), 1000/(size[0]*size[1]), cpuTime()
@@ -49,13 +48,13 @@ func BenchmarkPairs(b *testing.B) {
 			times[i] = append(times[i], (cpuTime()-start)/time.Duration(repeats))
 		}
 	}
-	results := table.New("pairs", "CPU for a minute", "times the row above")
+	results := table.New("pairs", "CPU for 20 s", "times the row above")
 	for i, size := range sizes {
 		var ratios []float64
 		for round, took := range times[i] {
 			ratios = append(ratios, float64(took)/float64(times[max(i-1, 0)][round]))
 		}
-		results.Add(fmt.Sprint(size[0]*size[1]), slices.Sorted(slices.Values(times[i]))[rounds/2].Round(time.Millisecond).String(), fmt.Sprintf("%.1f", slices.Sorted(slices.Values(ratios))[rounds/2]))
+		results.Add(fmt.Sprint(size[0]*size[1]), slices.Sorted(slices.Values(times[i]))[len(ratios)/2].Round(time.Millisecond).String(), fmt.Sprintf("%.1f", slices.Sorted(slices.Values(ratios))[len(ratios)/2]))
 	}
 	results.Write(os.Stdout)
 }
