@@ -98,9 +98,9 @@ func (r *reducer) summarise(standing *atomic.Int64, done *atomic.Bool) {
 
 // BenchmarkMillion holds sessions for three periods of 30 s, with refresh reduction on both sides.
 func BenchmarkMillion(b *testing.B) {
-	gateway := "datapath = 'bpf'\nmax_message_rate = 0\ncontrol = {surge_guard = false, max_flows = %d}\nbudget = {flows = %[1]d, signalling = '10Gbit', burst = '100MB'}\n"
+	gateway := "datapath = 'bpf'\ncontrol = {surge_guard = false, max_flows = %d}\nbudget = {flows = %[1]d, signalling = '10Gbit', burst = '100MB'}\n"
 	for _, c := range []struct{ name, role, file string }{
-		{"router", "router", "scheduler = 'none'\nmax_message_rate = 0\nmax_flows = %d\nbudget.flows = %[1]d\nlink.to-alice = {}\nlink.to-bob = {rate = '100Gbit'}"},
+		{"router", "router", "scheduler = 'none'\nmax_flows = %d\nbudget.flows = %[1]d\nlink.to-alice = {}\nlink.to-bob = {rate = '100Gbit'}"},
 		{"ingress", "gateway", "edge = ['to-alice']\ncore = ['to-bob']\n" + gateway},
 	} {
 		b.Run(c.name, func(b *testing.B) { holdMany(b, *manySessions, c.role, fmt.Sprintf(c.file, *manySessions)) })

@@ -23,7 +23,7 @@ func TestAnUnshapedLinkAdmitsAndLeavesTheQdiscAlone(t *testing.T) {
 		n.send("198.18.3.2", "400kbit").expect("admitted")
 		n.await("core", "the flow as reserved", func(s control.Status) bool { return s.Queues[1].Reserved.Packets > 50 })
 		n.send("198.18.3.2", "1950kbit").expect("refused: .* link .* has (no )?room")
-		wantMatches(t, n.run("core", "loadgate", "show", "queues"), `to-in +lbm +10 ?Gbit\S* +- `) // which is what a veth says
+		wantMatches(t, n.run("core", "loadgate", "show", "queues"), `to-in +lbm +10.0 Gbit/s +- `) // which is what a veth says
 
 		// Best effort at five times the rate all passes.
 		n.start("alice", "send", "198.18.3.2", "--rate", "10Mbit", "--packet", "1000", "--duration", "1s", "--no-reserve")

@@ -70,13 +70,17 @@ func Of(buckets []uint64, longest time.Duration) Histogram {
 func (h *Histogram) Mean() time.Duration { return time.Duration(h.Sum / float64(max(h.Count, 1))) }
 
 // Quantile returns the time that the share q of those counted do not exceed.
-func (h *Histogram) Quantile(q float64) time.Duration {
+func (h *Histogram) Quantile(q float64) time.Duration { return h.Quantiles(q)[0] }
+
+// Quantiles takes the shares in rising order.
+func (h *Histogram) Quantiles(shares ...float64) []time.Duration {
+	times, next := make([]time.Duration, len(shares)), 0
 	for d, share := range h.Cumulative() {
-		if share >= q {
-			return d
+		for ; next < len(shares) && share >= shares[next]; next++ {
+			times[next] = d
 		}
 	}
-	return 0
+	return times
 }
 
 // Cumulative yields times in rising order, each with the share up to it.

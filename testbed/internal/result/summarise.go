@@ -135,8 +135,12 @@ func newDelays() Sheet {
 
 func (s *Sheet) addQuantiles(h histogram.Histogram, name ...string) {
 	s.Columns = append(s.Columns, Column(name...))
-	for i, row := range s.Rows {
-		s.Rows[i] = append(row, ifAny(h.Count, milliseconds(h.Quantile(row[0]))))
+	var shares []float64
+	for _, row := range s.Rows {
+		shares = append(shares, row[0])
+	}
+	for i, d := range h.Quantiles(shares...) {
+		s.Rows[i] = append(s.Rows[i], ifAny(h.Count, milliseconds(d)))
 	}
 }
 
