@@ -63,7 +63,7 @@ func (r *reducer) serve(kind byte, done *atomic.Bool, first func(session int, me
 		case m[1] == ackType && slices.ContainsFunc(objectsIn(m, ackClass), func(ack []byte) bool { return ack[3] == 2 }):
 			r.denied.Add(1)
 		}
-		if len(r.acks) >= 64 || err != nil && len(r.acks) > 0 {
+		if len(r.acks) >= 64 || len(r.acks) > 0 && (err != nil || m[1] == srefreshType) {
 			_ = r.send(r.node, reducedMessage(ackType, r.acks...)) // the node sends again if this is lost
 			r.acks = r.acks[:0]
 		}

@@ -169,20 +169,14 @@ func (p *process) cpu() (total time.Duration) {
 	return total
 }
 
-// resident counts all but the kernel's maps.
+// resident counts the heap and the stacks, and so neither the program's text nor the kernel's maps.
 func (p *process) resident() (bytes int) {
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/smaps", p.Process.Pid))
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Process.Pid))
 	must(p.t, err)
-	isMap := false
-	for line := range strings.Lines(string(text)) {
-		var kB int
-		if !strings.HasSuffix(strings.Fields(line)[0], ":") {
-			isMap = strings.Contains(line, "bpf-map")
-		} else if n, _ := fmt.Sscanf(line, "Rss: %d", &kB); n == 1 && !isMap {
-			bytes += 1024 * kB
-		}
-	}
-	return bytes
+	_, rest, _ := strings.Cut(string(text), "RssAnon:")
+	_, err = fmt.Sscan(rest, &bytes)
+	must(p.t, err)
+	return 1024 * bytes
 }
 
 // cost is for each session.

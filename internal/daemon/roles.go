@@ -13,6 +13,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/loadgate/loadgate/internal/base/clock"
 	"github.com/loadgate/loadgate/internal/base/setting"
@@ -214,5 +215,6 @@ func (d *daemon) drive(machine proxy.Node, rules policy.Rules) (err error) {
 		d.proxy.Node, machine = machine, d.proxy
 	}
 	d.driver, err = transport.NewDriver(d.conn, machine, 0)
+	d.driver.Rest = time.Millisecond // waking for each refresh would cost more than sending it
 	return err
 }

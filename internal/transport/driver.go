@@ -23,6 +23,9 @@ type Machine interface {
 
 // Driver gives a Machine its packets and its time, one call after another.
 type Driver struct {
+	// Rest, if it is set before Run, is the least time between two calls of Advance.
+	Rest time.Duration
+
 	conn    *Conn
 	machine Machine
 	timer   *clock.Timer
@@ -30,6 +33,8 @@ type Driver struct {
 
 	mu    sync.Mutex
 	armed time.Duration
+	// rested is when Advance may be called again.
+	rested time.Duration
 }
 
 // NewDriver returns a driver whose machine's time is 0 when clock.Now is origin.
@@ -45,7 +50,7 @@ func (d *Driver) Do(f func(now time.Duration)) {
 	f(clock.Now() - d.origin)
 	d.conn.flush()
 	// A timer that fires early costs less than moving it for every packet.
-	if deadline := d.machine.Deadline(); deadline < d.armed {
+	if deadline := max(d.machine.Deadline(), d.rested); deadline < d.armed {
 		d.armed = deadline
 		d.timer.Set(d.origin + deadline)
 	}
@@ -113,6 +118,6 @@ func (d *Driver) receive(s source) error {
 }
 
 func (d *Driver) advance(now time.Duration) {
-	d.armed = engine.Never
+	d.armed, d.rested = engine.Never, now+d.Rest
 	d.machine.Advance(now)
 }
