@@ -181,3 +181,17 @@ func TestLongAUsersOwnQueue(t *testing.T) {
 		})
 	}
 }
+
+func TestLongAThresholdWithinTheRateLimitsBurstIsWarnedOf(t *testing.T) {
+	testenv.Long(t)
+	testenv.Root(t)
+	t.Parallel()
+	for aqm, warns := range map[string]bool{`{scheme="red", preset="aggressive"}`: true, "red": false} {
+		measure(t, func(t *trial) {
+			s, _ := lab(t, "loadgate", "tcp", slices.Concat([]string{"--engine", "netns", "--datapath", "bpf"}, plainLink("10Mbit", aqm, `rate="1Mbit"`), lasting(0, 1, 1))...)
+			if slices.ContainsFunc(s.all.Warnings, func(w string) bool { return strings.Contains(w, "passes 6 packets at once") }) != warns {
+				t.Errorf("%s: %q", aqm, s.all.Warnings)
+			}
+		})
+	}
+}

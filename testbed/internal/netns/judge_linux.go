@@ -3,6 +3,7 @@ package netns
 import (
 	"fmt"
 	"math"
+	"net"
 	"os"
 	"slices"
 	"strconv"
@@ -11,8 +12,13 @@ import (
 	"github.com/jsimonetti/rtnetlink/v2"
 	"golang.org/x/sys/unix"
 
+	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/base/histogram"
+	"github.com/loadgate/loadgate/internal/daemon/config"
+	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/testbed/internal/result"
+	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/traffic"
 	"github.com/loadgate/loadgate/units"
 )
@@ -55,6 +61,12 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 	for _, class := range r.scenario.Classes {
 		if class.Congestion == "dctcp" && class.ECT == nil {
 			warn("traffic.%s: the kernel's dctcp sends ECT(0), where the simulator's sends ECT(1); set ect = 0 to have them alike", class.Name)
+			others++
+		}
+	}
+	for _, port := range r.scenario.Network.Links {
+		if unseen, blind := unseenByRED(port.Link); blind && res.Summary.Datapath == string(config.BPF) {
+			warn("link.%s: the kernel's rate limit passes %.0f packets at once, which RED does not see; since its min is lower, it marks later than in the simulator", port.Link.Name, unseen)
 			others++
 		}
 	}
@@ -131,4 +143,16 @@ func addKernelDrops(total *uint64) error {
 	dropped, err := strconv.ParseUint(udp[1][slices.Index(udp[0], "InErrors")], 10, 64)
 	*total += dropped
 	return err
+}
+
+// unseenByRED returns how many packets never count as queued, and whether RED should have begun to mark by then.
+func unseenByRED(l *scenario.Link) (packets float64, blind bool) {
+	marker, _ := l.NewMarker() // the run has made it before
+	marker, _ = fifo.PacketLimit(marker)
+	red, ok := marker.(*aqm.RED)
+	if !ok {
+		return 0, false
+	}
+	packets = float64(netdev.Burst(net.Interface{MTU: 1500}, l.Rate) / red.Packet)
+	return packets, red.Min < packets
 }
