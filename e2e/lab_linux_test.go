@@ -86,8 +86,7 @@ func needNamespaces(t *testing.T) {
 }
 
 // onRealPackets runs a test on both data paths at once, with the flags that select
-// each. A test of rates or delays is not parallel itself: others flood, and their namespaces
-// hold a lock of the kernel's that nfqueue's packet loop waits for.
+// each. A test of rates or delays is not parallel itself, since others flood.
 func onRealPackets(t *testing.T, test func(t *trial, flags ...string)) {
 	t.Helper()
 	for _, datapath := range []string{"bpf", "nfqueue"} {

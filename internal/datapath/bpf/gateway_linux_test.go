@@ -62,6 +62,7 @@ func pause(rng *rand.Rand, mean time.Duration) time.Duration {
 
 // The twins must leave the same bytes, and keep the same counts.
 func TestGatewayMatchesItsTwin(t *testing.T) {
+	skipIfShort(t)
 	for rate, change := range map[units.Rate]func(*lcg.Config){
 		8 * units.Kbit:   func(c *lcg.Config) { c.Window, c.MaxAge = 2, time.Minute },
 		80 * units.Kbit:  func(c *lcg.Config) { c.DSCP, c.MaxFlows = new(uint8(46)), 5 },

@@ -80,6 +80,7 @@ func testMarkers(link aqm.Link) map[string]aqm.Marker {
 const mostDifferent = 0.001
 
 func TestMarkersMatchTheirTwins(t *testing.T) {
+	skipIfShort(t)
 	const packets = 30_000
 	for _, rate := range []units.Rate{8 * units.Kbit, 10 * units.Mbit, 100 * units.Gbit} {
 		link := aqm.Link{Rate: rate, Buffer: 64 * units.KB}

@@ -121,3 +121,10 @@ func ecnOf(packet []byte) string {
 	h, _ := iphdr.Parse(packet)
 	return h.ECN.String()
 }
+
+func skipIfShort(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("-short is for the race detector, under which this takes minutes in one goroutine")
+	}
+}

@@ -21,6 +21,8 @@ import (
 
 const (
 	correctEvery = 100 * time.Millisecond
+	// longestPause is how long packets wait for the kernel's figures. Any change of an interface can delay those for a second.
+	longestPause = 2 * time.Millisecond
 	// flushAbove keeps a write, with one more packet, inside the smallest usual send buffer.
 	flushAbove = 128 << 10
 )
@@ -39,9 +41,8 @@ type path struct {
 	class *uint8
 
 	// A worker holds judging for reading until its batch is in the real queues.
-	judging   sync.RWMutex
-	corrected atomic.Int64 // a time
-	lost      atomic.Uint64
+	judging sync.RWMutex
+	lost    atomic.Uint64
 }
 
 type shaper struct {
@@ -169,31 +170,49 @@ func (p *path) Run(ctx context.Context) error {
 	for _, w := range p.workers {
 		group.Go(func() error { return w.run(ctx) })
 	}
+	group.Go(func() error {
+		for tick := time.Tick(correctEvery); ; {
+			select {
+			case <-ctx.Done():
+				return nil
+			case <-tick:
+				p.correct()
+			}
+		}
+	})
 	return group.Wait()
 }
 
-// correct compares the queues between batches, when every packet judged is in the real one.
+// correct brings each shadow queue into line with the real one.
 func (p *path) correct() {
 	p.shaping.Lock()
 	defer p.shaping.Unlock()
-	if len(p.shapers) == 0 {
-		return
-	}
-	p.judging.Lock()
-	defer p.judging.Unlock()
 	for i, s := range p.shapers {
-		stats, err := s.Stats()
-		if err != nil {
-			if !s.broken {
-				p.plan.Log.Warn("the queue's figures are now estimates", "cause", err)
-			}
-			s.broken = true
-			continue
+		stats, err := p.betweenBatches(s.Stats, func(stats netdev.ShaperStats) {
+			p.Lock()
+			defer p.Unlock()
+			p.Correct(clock.Now(), i, stats.Backlog, s.Burst)
+		})
+		if err == nil {
+			p.lost.Add(uint64(stats.Drops - s.drops))
+			s.drops = stats.Drops
+		} else if !s.broken {
+			p.plan.Log.Warn("the queue's figures are now estimates", "cause", err)
 		}
-		p.lost.Add(uint64(stats.Drops - s.drops))
-		s.drops, s.broken = stats.Drops, false
-		p.Lock()
-		p.Correct(clock.Now(), i, stats.Backlog, s.Burst)
-		p.Unlock()
+		s.broken = err != nil
 	}
+}
+
+// betweenBatches reads a queue while every packet judged is in it. If that takes long, the packets go on, and use is not called.
+func (p *path) betweenBatches(read func() (netdev.ShaperStats, error), use func(netdev.ShaperStats)) (netdev.ShaperStats, error) {
+	p.judging.Lock()
+	giveUp := time.AfterFunc(longestPause, p.judging.Unlock)
+	stats, err := read()
+	if giveUp.Stop() {
+		defer p.judging.Unlock()
+		if err == nil {
+			use(stats)
+		}
+	}
+	return stats, err
 }

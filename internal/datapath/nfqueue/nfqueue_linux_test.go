@@ -7,12 +7,14 @@ import (
 	"net"
 	"net/netip"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/atbr"
 	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/datapath/netdev"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
@@ -100,6 +102,27 @@ func FuzzJudge(f *testing.F) {
 		before := bytes.Clone(p.data)
 		if verdict := gateway(t).Judge(0, p.data, p.in, p.out); bytes.Equal(before, p.data) == (verdict == datapath.Rewritten) {
 			t.Errorf("verdict %v for %x, now %x", verdict, before, p.data)
+		}
+	})
+}
+
+func TestASlowKernelHoldsUpNoPacket(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		for takes, wantUsed := range map[time.Duration]bool{time.Microsecond: true, time.Second: false} {
+			var p path
+			used := false
+			_, err := p.betweenBatches(func() (netdev.ShaperStats, error) {
+				time.Sleep(takes)
+				if free := p.judging.TryRLock(); free == wantUsed {
+					t.Errorf("after %v, packets go on: %t", takes, free)
+				} else if free {
+					p.judging.RUnlock()
+				}
+				return netdev.ShaperStats{}, nil
+			}, func(netdev.ShaperStats) { used = true })
+			if err != nil || used != wantUsed || !p.judging.TryLock() {
+				t.Errorf("after %v the figures are used: %t, %v", takes, used, err)
+			}
 		}
 	})
 }

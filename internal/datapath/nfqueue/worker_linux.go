@@ -70,9 +70,6 @@ func (w *worker) step() error {
 	if w.Holds() && err == nil {
 		err = w.release()
 	}
-	if now, last := int64(clock.Now()), w.corrected.Load(); now-last >= int64(correctEvery) && w.corrected.CompareAndSwap(last, now) {
-		w.correct()
-	}
 	return err
 }
 
