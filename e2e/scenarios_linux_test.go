@@ -79,7 +79,8 @@ func TestLongGigabit(t *testing.T) {
 	})
 }
 
-func TestWithoutAdmissionCallsLoseHeavily(t *testing.T) {
+func TestLongWithoutAdmissionCallsLoseHeavily(t *testing.T) {
+	testenv.Long(t)
 	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "voice", slices.Concat(flags, shortened("voice"), set("control.admission=all"))...)
 		t.Log("loss:", s.traffic("voice").Loss)
@@ -108,7 +109,8 @@ func TestPolicing(t *testing.T) {
 }
 
 // It fills its link, and so runs alone.
-func TestPolicingOfTCP(t *testing.T) {
+func TestLongPolicingOfTCP(t *testing.T) {
+	testenv.Long(t)
 	wantPoliced(t, append(oneFlow(`source="tcp", reserve="1Mbit", ecn=false`), set("link.bottleneck.aqm=droptail")...), 0.1, 1)
 }
 

@@ -13,7 +13,8 @@ import (
 	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
-func TestBurstOnRealPackets(t *testing.T) {
+func TestLongBurstOnRealPackets(t *testing.T) {
+	testenv.Long(t)
 	onRealPackets(t, func(t *trial, flags ...string) {
 		s, _ := lab(t, "loadgate", "burst", slices.Concat(flags, set("variant=guarded", "duration=11s", "warmup=8s"))...)
 		near(t, "reserved load", s.link("bottleneck").ReservedLoad, 0.78, 0.08)
