@@ -206,6 +206,7 @@ func TestATotalSurvivesAReloadAndARestart(t *testing.T) {
 
 // squat takes every name and port that a daemon uses, and answers as one would.
 func squat() {
+	debug.SetGCPercent(-1) // a collection would close the sockets
 	_, _ = net.ListenPacket("unixgram", "@loadgate-datapath")
 	_, _ = net.ListenPacket("udp", ":1698")
 	for _, name := range []string{"tcp 127.0.0.1:9464", "unix @loadgate", "unix @loadgate/spare", "unix @loadgate-namespace"} {
@@ -221,7 +222,6 @@ func squat() {
 		}()
 	}
 	fmt.Println("squatting")
-	debug.SetGCPercent(-1) // which would close the sockets
 	time.Sleep(time.Minute)
 }
 
