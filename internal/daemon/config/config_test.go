@@ -8,6 +8,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"golang.org/x/text/encoding/unicode"
 
+	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/internal/base/setting"
 	"github.com/loadgate/loadgate/internal/base/tomlfile"
 )
@@ -107,11 +108,15 @@ func FuzzLoad(f *testing.F) {
 	})
 }
 
+type ownMarker struct{ aqm.DropTail }
+
+func init() { aqm.Register("own", func(aqm.Link) aqm.Marker { return &ownMarker{} }) }
+
 func TestWhichSchemesWorkUnshaped(t *testing.T) {
 	for scheme, works := range map[string]bool{
-		`"droptail"`: true, `"lbm"`: true, `"vq"`: true, `"avq"`: true, `"pcn"`: true,
+		`"droptail"`: true, `"lbm"`: true, `"vq"`: true, `"avq"`: true, `"pcn"`: true, `"threshold"`: true, `"ramp"`: true, `"excess"`: true,
 		`"red"`: false, `"ared"`: false, `"pi"`: false, `"rem"`: false, `"codel"`: false, `"pie"`: false, `"fq_codel"`: false, `"dualpi2"`: false,
-		`{scheme = "lbm", priority = true}`: false, `{scheme = "linux", qdisc = "pfifo"}`: false,
+		`{scheme = "lbm", priority = true}`: false, `{scheme = "linux", qdisc = "pfifo"}`: false, `"own"`: false,
 	} {
 		for _, file := range []string{gatewayFile, strings.Replace(gatewayFile, `rate = "10Mbit"`, "", 1)} {
 			_, err := load(file, "link.eth1.shape=false", "link.eth1.aqm="+scheme)

@@ -4,7 +4,7 @@ import (
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/internal/base/setting"
-	"github.com/loadgate/loadgate/internal/datapath/stock"
+	"github.com/loadgate/loadgate/pcn"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -24,14 +24,16 @@ func (l *Link) At(rate units.Rate) (*Link, error) {
 	return &at, at.Validate()
 }
 
-// checkUnshaped refuses the schemes that go by the queue, which they would always find empty.
+// checkUnshaped allows only the schemes that are known to need no queue. Any other could find it always empty, and never mark.
 func (l *Link) checkUnshaped(scheme Scheme) error {
-	_, ordersQueue := scheme.(aqm.Discipline)
+	if !l.Unshaped() {
+		return nil
+	}
 	switch s := scheme.(type) {
 	case *dqm.LBM:
-		return setting.Require(!l.Unshaped() || !s.Priority, "aqm.priority", "needs the link's queue, which shape = false leaves alone; remove one of the two")
-	case *aqm.RED, *aqm.AdaptiveRED, *aqm.PI, *aqm.REM, *stock.Scheme:
-		ordersQueue = true
+		return setting.Require(!s.Priority, "aqm.priority", "needs the link's queue, which shape = false leaves alone; remove one of the two")
+	case *aqm.DropTail, *aqm.VQ, *aqm.AVQ, *pcn.Threshold, *pcn.Excess, *pcn.Both:
+		return nil
 	}
-	return setting.Require(!l.Unshaped() || !ordersQueue, "aqm", "is %s, which needs the link's queue, but shape = false leaves that alone; use lbm, vq, avq or a meter of PCN", l.Scheme())
+	return setting.Errorf("aqm", "is %s, which may need the link's queue, but shape = false leaves that alone; use lbm, vq, avq or a meter of PCN", l.Scheme())
 }
