@@ -60,7 +60,7 @@ func TestARefusalSaysHowMuchRoomThereIs(t *testing.T) {
 				wantMatches(t, n.run("in", "loadgated", "show", "peers"), `(?s)198.18.2.2 .*\dkbit +198.18.2.1\n.*2001:db8:2::2 .*\dkbit +198.18.2.1\n`)
 				wantMatches(t, n.scrape("in"), `loadgate_peer_room_bytes_per_second\{link="198.18.2.1",peer="198.18.2.2"\} \d{5}`)
 				for _, to := range []string{n.addr("bob"), overIPv6(n.addr("bob"))} {
-					eventually(t, func() error { // a sender that catches up takes the room for a moment
+					eventually(t, func() error { // the link can read as full for a moment
 						refusal := n.send(to, "3Mbit").expect("refused: .*\n").text()
 						return matches(refusal, `bandwidth unavailable \(at .*\); the link from 198.18.2.1 has room for \d{3} kbit/s, with a burst of`)
 					})
@@ -168,7 +168,10 @@ func TestTheFullestOfEqualPathsCounts(t *testing.T) {
 					return len(slices.DeleteFunc(s.Peers, func(p control.Peer) bool { return p.Room == nil || p.Room.Paths != 2 })) == 2
 				})
 				for _, to := range []string{n.addr("bob"), overIPv6(n.addr("bob"))} {
-					n.send(to, "2Mbit").expect(fmt.Sprintf("refused: .*the link from 198.18.%d.1 has (no )?room", narrow))
+					eventually(t, func() error { // the link can read as full for a moment
+						refusal := n.send(to, "2Mbit").expect(fmt.Sprintf("refused: .*the link from 198.18.%d.1 has .*\n", narrow)).text()
+						return matches(refusal, "has room")
+					})
 				}
 			})
 		})
