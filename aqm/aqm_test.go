@@ -1,7 +1,6 @@
 package aqm_test
 
 import (
-	"math"
 	"math/rand/v2"
 	"testing"
 	"time"
@@ -9,6 +8,7 @@ import (
 	"github.com/loadgate/loadgate/aqm"
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/units"
 )
 
@@ -30,12 +30,7 @@ func ready[M aqm.Marker](t testing.TB, scheme string, change func(M)) M {
 	return m
 }
 
-func near(t *testing.T, what string, got, want, tolerance float64) {
-	t.Helper()
-	if !(math.Abs(got-want) <= tolerance) {
-		t.Errorf("%s is %.5g; want %.5g ± %.2g", what, got, want, tolerance)
-	}
-}
+var near = testenv.Near
 
 func newRand() *rand.Rand { return rand.New(rand.NewPCG(1, 1)) }
 

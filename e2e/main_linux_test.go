@@ -5,7 +5,6 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -18,6 +17,7 @@ import (
 
 	"github.com/loadgate/loadgate/cli"
 	"github.com/loadgate/loadgate/internal/daemon/command"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 )
 
 // programs are what the test binary is under other names. So the programs are built
@@ -131,10 +131,4 @@ func wantMatches(t testing.TB, text []byte, patterns ...string) {
 	}
 }
 
-func near(t testing.TB, what string, got, want, tolerance float64) {
-	t.Helper()
-	t.Logf("%s: %.4g", what, got)
-	if !(math.Abs(got-want) <= tolerance) {
-		t.Errorf("%s is %.4g; want %.4g ± %.2g", what, got, want, tolerance)
-	}
-}
+var near = testenv.Near

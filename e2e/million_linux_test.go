@@ -130,7 +130,7 @@ func holdMany(b *testing.B, count int, role, file string) {
 		bob.serve(pathType, &done, func(i int, path []byte) {
 			_, session := nthSession(i)
 			_ = bob.send(bob.node, reducedMessage(resvType, object(idClass, 1, ownEpoch, uint32(i+1)), session, object(hopClass, 1, bob.addr, be.Uint32(objectsIn(path, hopClass)[0][8:])), refresh,
-				object(188, 1, 32473, 1000, 0, 0, 200_000, 0, 1e8, 1<<24), object(styleClass, 1, fixedFilter), bucketObject(flowspecClass, 5, 1000), object(filterClass, 1, alice.addr, 4000)))
+				idleRequest(alice.addr)))
 		})
 	})
 	running.Go(func() { alice.summarise(&standing, &done) })

@@ -86,10 +86,14 @@ func (c *crowd) sendPath(i int) {
 	_ = c.alice.send(c.receiver(i), c.alice.path(pathType, c.session(i), 4000, c.refreshMs)) // a loss shows in the counts
 }
 
-// sendResv adds the report that an ingress gateway needs, and all others ignore.
+// idleRequest is the end of a Resv, with the report that an ingress gateway needs, and all others ignore.
+func idleRequest(sender uint32) []byte {
+	return slices.Concat(object(188, 1, 32473, 1000, 0, 0, 200_000, 0, 1e8, 1<<24), object(styleClass, 1, fixedFilter), bucketObject(flowspecClass, 5, 1000), object(filterClass, 1, sender, 4000))
+}
+
 func (c *crowd) sendResv(i int) {
 	_ = c.bob.send(word("198.18.1.1"), rawMessage(resvType, c.session(i), object(hopClass, 1, c.bob.addr, c.lih.Load()), timeValues(c.refreshMs),
-		object(188, 1, 32473, 1000, 0, 0, 200_000, 0, 1e8, 1<<24), object(styleClass, 1, fixedFilter), bucketObject(flowspecClass, 5, 1000), object(filterClass, 1, c.alice.addr, 4000)))
+		idleRequest(c.alice.addr)))
 }
 
 // listen returns once the host has heard nothing for a while.

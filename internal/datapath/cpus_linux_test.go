@@ -1,7 +1,6 @@
 package datapath_test
 
 import (
-	"math"
 	"net"
 	"testing"
 	"time"
@@ -11,17 +10,13 @@ import (
 	"github.com/loadgate/loadgate/dqm"
 	"github.com/loadgate/loadgate/ecn"
 	"github.com/loadgate/loadgate/internal/datapath"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
 )
 
-func near(t *testing.T, what string, got, want, tolerance float64) {
-	t.Helper()
-	if !(math.Abs(got-want) <= tolerance) {
-		t.Errorf("%s is %.6g; want %.6g ± %.2g", what, got, want, tolerance)
-	}
-}
+var near = testenv.Near
 
 // fromTwoCPUs floods a data path, and returns how many packets have come through.
 func fromTwoCPUs(r *router, messages []mmsghdr) float64 {

@@ -64,13 +64,13 @@ type schemeName string
 
 // Scheme returns the name of the AQM scheme.
 func (l *Link) Scheme() string {
+	if l.AQM == nil {
+		return "droptail"
+	}
 	var choice struct {
 		Scheme schemeName `toml:"scheme"`
 	}
 	_ = tomlfile.Bind(tomlfile.Table{"scheme": l.AQM["scheme"]}, &choice) // NewMarker reports a missing name
-	if l.AQM == nil {
-		return "droptail"
-	}
 	return string(choice.Scheme)
 }
 

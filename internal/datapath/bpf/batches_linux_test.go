@@ -1,7 +1,6 @@
 package bpf
 
 import (
-	"math"
 	"math/rand/v2"
 	"testing"
 	"time"
@@ -13,6 +12,7 @@ import (
 	"github.com/loadgate/loadgate/internal/datapath"
 	"github.com/loadgate/loadgate/internal/datapath/fifo"
 	"github.com/loadgate/loadgate/internal/datapath/netdev"
+	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/lcg"
 	"github.com/loadgate/loadgate/rsvp"
 	"github.com/loadgate/loadgate/units"
@@ -26,13 +26,7 @@ func fastLoader(t testing.TB) loader {
 	return l
 }
 
-func within(t *testing.T, what string, got, want, tolerance float64) {
-	t.Helper()
-	t.Logf("%s: %.5g, against %.5g", what, got, want)
-	if !(math.Abs(got-want) <= tolerance) {
-		t.Errorf("%s is %.5g; want %.5g ± %.2g", what, got, want, tolerance)
-	}
-}
+var near = testenv.Near
 
 // tick is the kernel's, at its usual length.
 const tick = 4 * time.Millisecond
@@ -67,7 +61,7 @@ func TestBatchesMarkAsSinglePacketsDo(t *testing.T) {
 				marked++
 			}
 		}
-		within(t, "share marked", marked/(packets/2), marker.Steepness.Probability(load), 0.02)
+		near(t, "share marked", marked/(packets/2), marker.Steepness.Probability(load), 0.02)
 		got, err := kernel.read(netdev.ShaperStats{}, false)
 		if want := twin.Counters(now); err != nil || got.Carried != want.Carried || got.Reserved != want.Reserved || got.Waited+got.Lag != 0 {
 			t.Errorf("the counts are %+v, %v; want %+v", got, err, want)
@@ -100,9 +94,9 @@ func TestStridesReportAsSinglePacketsDo(t *testing.T) {
 		}
 		s := kernel.Sample(now, testPeers[0])
 		all += 500 * float64(phase.packets)
-		within(t, "bytes", float64(s.Volumes.NotMarked+s.Volumes.ExcessMarked), all, 0)
-		within(t, "share marked", float64(s.Marks)/float64(s.Packets), 1/float64(phase.everyNth), 0.005)
-		within(t, "rate, as a share of the true one", float64(s.Bytes)/500*float64(phase.gap)/float64(s.Interval), 1, 0.02)
+		near(t, "bytes", float64(s.Volumes.NotMarked+s.Volumes.ExcessMarked), all, 0)
+		near(t, "share marked", float64(s.Marks)/float64(s.Packets), 1/float64(phase.everyNth), 0.005)
+		near(t, "rate, as a share of the true one", float64(s.Bytes)/500*float64(phase.gap)/float64(s.Interval), 1, 0.02)
 		if exact := phase.gap * time.Duration(config.Window); s.Interval > max(exact*11/10, 70*time.Millisecond) || s.Interval < exact*9/10 {
 			t.Errorf("the report covers %v, where single packets would cover %v", s.Interval, exact)
 		}

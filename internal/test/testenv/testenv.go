@@ -4,6 +4,7 @@ package testenv
 
 import (
 	"maps"
+	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -76,4 +77,13 @@ func Named[V any](t testing.TB, entries map[string]V, name string) V {
 		t.Fatalf("there is no %q, only %q", name, slices.Sorted(maps.Keys(entries)))
 	}
 	return entry
+}
+
+// Near logs a figure, and fails the test unless it is within the tolerance. NaN never is.
+func Near(t testing.TB, what string, got, want, tolerance float64) {
+	t.Helper()
+	t.Logf("%s: %.5g, against %.5g", what, got, want)
+	if !(math.Abs(got-want) <= tolerance) {
+		t.Errorf("%s is %.6g; want %.6g ± %.2g", what, got, want, tolerance)
+	}
 }

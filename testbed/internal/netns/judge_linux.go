@@ -54,22 +54,20 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 	rig.SendLate, rig.DelayLate = result.SpreadOf(sendLate), result.SpreadOf(delayLate)
 	rig.Stall = max(rig.SendLate.Max, rig.DelayLate.Max, result.SpreadOf(cpuLate).Max)
 
-	others := len(res.Summary.Warnings)
 	warn := func(format string, args ...any) {
 		res.Summary.Warnings = append(res.Summary.Warnings, fmt.Sprintf(format, args...))
 	}
 	for _, class := range r.scenario.Classes {
 		if class.Congestion == "dctcp" && class.ECT == nil {
 			warn("traffic.%s: the kernel's dctcp sends ECT(0), where the simulator's sends ECT(1); set ect = 0 to have them alike", class.Name)
-			others++
 		}
 	}
 	for _, port := range r.scenario.Network.Links {
 		if unseen, blind := unseenByRED(port.Link); blind && res.Summary.Datapath == string(config.BPF) {
 			warn("link.%s: the kernel's rate limit passes %.0f packets at once, which RED does not see; since its min is lower, it marks later than in the simulator", port.Link.Name, unseen)
-			others++
 		}
 	}
+	others := len(res.Summary.Warnings)
 	const behind = "the machine could not keep up: "
 	if rig.SendLate.P99 > mostLateMs {
 		warn(behind+"1%% of the packets were sent %.0f ms or more late, so the traffic was burstier than planned", rig.SendLate.P99)

@@ -62,13 +62,7 @@ func run(t testing.TB, nameOrText string, set ...string) summary {
 	return summary{t, r.Summary}
 }
 
-func near(t *testing.T, what string, got, want, tolerance float64) {
-	t.Helper()
-	t.Logf("%s: %.5g, against %.5g", what, got, want)
-	if !(math.Abs(got-want) <= tolerance) {
-		t.Errorf("%s is %.5g; want %.5g ± %.2g", what, got, want, tolerance)
-	}
-}
+var near = testenv.Near
 
 func TestAGrowingQueueAddsNoGoodput(t *testing.T) {
 	s := run(t, oneLink, "duration=2s", "warmup=1s", "link.l.buffer=10MB", "traffic.t.rate=15Mbit")

@@ -9,6 +9,7 @@ import (
 
 	"gonum.org/v1/gonum/stat"
 
+	"github.com/loadgate/loadgate/internal/test/testenv"
 	"github.com/loadgate/loadgate/testbed/internal/scenario"
 	"github.com/loadgate/loadgate/testbed/internal/trace"
 	"github.com/loadgate/loadgate/units"
@@ -16,12 +17,7 @@ import (
 
 const half = 500 * time.Millisecond
 
-func near(t *testing.T, what string, got, want, tolerance float64) {
-	t.Helper()
-	if !(math.Abs(got-want) <= tolerance) {
-		t.Errorf("%s is %.4g; want %.4g ± %.2g", what, got, want, tolerance)
-	}
-}
+var near = testenv.Near
 
 // perSecond returns the bytes that a source sends in each second.
 func perSecond(class scenario.Traffic, seed uint64, seconds int) []float64 {
