@@ -39,12 +39,17 @@ func (g *Gateway) unmeasured(now time.Duration, w *way) gauge.Sums {
 func (w *way) poll(now time.Duration, d Datapath, expectWaking bool) {
 	r, wasYoungFrom := &w.round, w.youngFrom
 	w.polled, w.youngFrom = now, now-2*gauge.Window
-	if r.next == nil {
-		*r = round{next: w.bookings.newest}
-	} else { // those that the round has left behind it must not wait for the next
-		for b := w.bookings.newest; b != nil && b.since >= wasYoungFrom; b = b.older {
-			w.settled = w.settled.Plus(1, w.measure(now, b, d, expectWaking))
-		}
+	begins := r.next == nil
+	if begins {
+		*r = round{}
+	}
+	// Those that come of age count at once, since the round may take several polls more.
+	b := w.bookings.newest
+	for ; b != nil && b.since >= wasYoungFrom; b = b.older {
+		w.settled = w.settled.Plus(1, w.measure(now, b, d, expectWaking))
+	}
+	if begins {
+		r.next = b
 	}
 	for i := 0; i < pollAtOnce && r.next != nil; i++ {
 		w.measure(now, r.next, d, expectWaking)
