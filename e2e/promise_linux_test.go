@@ -168,7 +168,7 @@ func TestTheFullestOfEqualPathsCounts(t *testing.T) {
 					return len(slices.DeleteFunc(s.Peers, func(p control.Peer) bool { return p.Room == nil || p.Room.Paths != 2 })) == 2
 				})
 				for _, to := range []string{n.addr("bob"), overIPv6(n.addr("bob"))} {
-					eventually(t, func() error { // the link can read as full for a moment
+					eventually(t, func() error { // a refused request's claim can stand on the link for a moment
 						refusal := n.send(to, "2Mbit").expect(fmt.Sprintf("refused: .*the link from 198.18.%d.1 has .*\n", narrow)).text()
 						return matches(refusal, "has room")
 					})

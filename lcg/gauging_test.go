@@ -138,3 +138,31 @@ func TestAReportToAnotherAddressIsAboutAnotherWay(t *testing.T) {
 		t.Errorf("the load reads %v", load)
 	}
 }
+
+// A small request does not wait for the search, so its claim can meet a lane that has no room for it.
+func TestARefusedClaimIsWithdrawnFromALaneThatItMetByChance(t *testing.T) {
+	met := false
+	for narrow := range 3 {
+		rates := slices.Repeat([]units.Rate{10 * units.Mbit}, 3)
+		rates[narrow] = voice
+		d, c := newGaugedDomain(t, rates...)
+		spare := func() units.Rate {
+			l, g := *c.links[narrow], gauge.Gauge{Threshold: 1}
+			l.Read(d.Now, &g, gauge.Place{}, l.Link, dqm.NewLBM(l.Link))
+			return g.Spare
+		}
+		refused := d.dial()
+		for range 200 {
+			d.Run(time.Millisecond)
+			met = met || spare() < voice/10
+		}
+		left := spare()
+		d.Run(time.Second)
+		if !errors.Is(refused.failure, rsvp.ErrBandwidth) || left < voice*9/10 {
+			t.Errorf("the call hears %v, and lane %d is left with %v of %v", refused.failure, narrow, left, voice)
+		}
+	}
+	if !met {
+		t.Error("no claim has met the narrow lane")
+	}
+}
