@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/loadgate/loadgate/internal/daemon/control"
+	"github.com/loadgate/loadgate/units"
 )
 
 func TestAnUnshapedLinkAdmitsAndLeavesTheQdiscAlone(t *testing.T) {
@@ -34,4 +35,22 @@ func TestAnUnshapedLinkAdmitsAndLeavesTheQdiscAlone(t *testing.T) {
 		core.stop(syscall.SIGTERM)
 		ownQdisc()
 	})
+}
+
+// A tap's speed, unlike a veth's, can be set.
+func TestALinkFollowsItsWiresSpeed(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, "bpf", "in core")
+	n.ip("core", "tuntap add wire mode tap\nlink set dev wire up")
+	agree := func(megabits string) { n.run("core", "ethtool", "-s", "wire", "speed", megabits, "duplex", "full") }
+	runsAt := func(rate units.Rate) {
+		t.Helper()
+		n.await("core", rate.String(), func(s control.Status) bool { return len(s.Queues) == 1 && s.Queues[0].RateBps == int64(rate) })
+	}
+	agree("1000")
+	core := n.node("core", "link.wire = {shape = false, aqm = 'lbm'}")
+	runsAt(units.Gbit)
+	agree("100")
+	core.expect(`(?s)starting again on an interface that has changed.*msg=running`)
+	runsAt(100 * units.Mbit)
 }
