@@ -34,7 +34,7 @@ func (b *progressBar) show(p testbed.Progress) {
 	b.clear()
 	b.shown = time.Now()
 	if p.Duration == 0 { // how many more there will be is not known
-		fmt.Fprintf(b.w, "%d runs done%s", p.Done, end)
+		fmt.Fprintf(b.w, "runs done: %d%s", p.Done, end)
 		return
 	}
 	if p.Runs > 1 {
