@@ -166,3 +166,22 @@ func TestARefusedClaimIsWithdrawnFromALaneThatItMetByChance(t *testing.T) {
 		t.Error("no claim has met the narrow lane")
 	}
 }
+
+func TestAFlowThatGrowsNeedsRoomOnlyForTheDifference(t *testing.T) {
+	d, _ := newGaugedDomain(t, units.Mbit)
+	_, c := d.crowd(1)
+	for _, step := range []struct{ asks, has units.Rate }{
+		{600 * units.Kbit, 600 * units.Kbit}, {900 * units.Kbit, 900 * units.Kbit}, {990 * units.Kbit, 900 * units.Kbit}, {voice, voice},
+	} {
+		if err := d.sender.Announce(d.Now, c.flow, rsvptest.Bucket(step.asks)); err != nil {
+			t.Fatal(err)
+		}
+		d.Run(3 * time.Second)
+		if p := d.peer(); p.Booked != step.has || p.Reservations != 1 || c.failure != nil {
+			t.Errorf("after asking for %v: %v booked by %d; the call hears %v", step.asks, p.Booked, p.Reservations, c.failure)
+		}
+	}
+	if admitted, _ := d.crowd(20); admitted != 9 {
+		t.Errorf("beside the flow that has shrunk, %d calls are admitted", admitted)
+	}
+}

@@ -148,3 +148,33 @@ func TestBundle(t *testing.T) {
 		t.Errorf("the receiver heard %v", got)
 	}
 }
+
+// Our own Resv has one fixed filter, but another implementation's may have several under one number.
+func TestASummaryRefreshesEveryFilterOfItsResv(t *testing.T) {
+	n := reducing(t)
+	n.announce(voice)
+	n.do(n.nodes[sender].Announce(n.Now, other, rsvptest.Bucket(voice)))
+	n.Nodes[receiver] = nil
+	id := rsvp.ID{Epoch: 7, Number: 1}
+	summarise := func() {
+		for range 20 {
+			n.Inject(receiver, engine.Packet{Src: rsvptest.Addr(receiver), Dst: rsvptest.Addr(second), TTL: 64, Message: &rsvp.Message{
+				Type: rsvp.Srefresh, SendTTL: 64, Objects: []rsvp.Object{rsvp.MessageList{Epoch: id.Epoch, Numbers: []uint32{id.Number}}},
+			}})
+			n.Run(engine.DefaultRefresh)
+		}
+	}
+	n.asReceiver(rsvp.Resv, rsvp.MessageID{ID: id}, rsvp.FixedFilter, voiceFlowspec, rsvp.FilterSpec{Src: flow.Src}, rsvp.FilterSpec{Src: other.Src})
+	summarise()
+	if got := n.nodes[sender].reserved; len(got) != 2 {
+		t.Fatalf("reserved %v", got)
+	}
+	// The summary is refused once a part of its state has gone, so that the whole Resv comes again.
+	n.nodes[sender].Withdraw(n.Now, other)
+	n.Run(time.Second)
+	n.Sent = nil
+	summarise()
+	if !has(n.lastSent(second, rsvp.Ack), rsvp.MessageAck{ID: id, Negative: true}) {
+		t.Errorf("the last answer is %v", n.lastSent(second, rsvp.Ack))
+	}
+}

@@ -57,3 +57,49 @@ func TestManySessionsFollowTheirRouteInSteps(t *testing.T) {
 		}
 	}
 }
+
+func TestARepairGoesOnPastSessionsThatEndMeanwhile(t *testing.T) {
+	const sessions, ended = 1000, 500
+	n := &oneWay{out: 1, sentBy: map[rsvp.Session]int{}}
+	e := engine.New(engine.Config{Network: n, Rand: rand.New(rand.NewPCG(1, 1)), NoReduction: true})
+	nth := func(i int) rsvp.Flow {
+		return rsvp.Flow{Src: netip.AddrPortFrom(rsvptest.Addr(0), 9), Dst: netip.AddrPortFrom(rsvptest.Addr(1), uint16(1+i)), Protocol: 17}
+	}
+	for i := range sessions {
+		if err := e.Announce(0, nth(i), rsvptest.Bucket(8000)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	n.out = 2
+	e.RoutesChanged(0)
+	e.Advance(2 * time.Second) // its first step
+	for i := range ended {
+		e.Withdraw(2*time.Second, nth(i))
+	}
+	clear(n.sentBy)
+	for now := 2 * time.Second; now < 3*time.Second; now += time.Millisecond {
+		e.Advance(now)
+	}
+	for i := range sessions {
+		if out, sent := n.sentBy[nth(i).Session()]; sent != (i >= ended) || sent && out != 2 {
+			t.Fatalf("session %d: sent is %t, by %d", i, sent, out)
+		}
+	}
+}
+
+func TestASharedReservationFollowsItsRoute(t *testing.T) {
+	const detour = 7
+	n := threeSenders(t)
+	n.share(voice)
+	n.Detour = func(at int, r *engine.Route) {
+		if at == first && r.Interface == rsvptest.Right {
+			r.Interface = detour
+		}
+	}
+	n.nodes[first].RoutesChanged(n.Now)
+	n.Run(2100 * time.Millisecond)
+	n.wantShared(first, voice, flow, other)
+	if got := n.nodes[first].reserved[flow].Interface; got != detour || len(n.nodes[sender].heard(engine.Released)) > 0 {
+		t.Errorf("reserved on interface %d, and the sender heard %v", got, n.nodes[sender].events)
+	}
+}

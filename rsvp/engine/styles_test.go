@@ -201,7 +201,7 @@ func TestLocalRepair(t *testing.T) {
 	n.nodes[first].RoutesChanged(n.Now)
 	n.Run(1990 * time.Millisecond)
 	if len(n.Sent) > 0 {
-		t.Errorf("routing was not given two seconds to stopRetransmitting: %v", n.Sent)
+		t.Errorf("routing was not given two seconds to settle: %v", n.Sent)
 	}
 	n.Run(20 * time.Millisecond)
 	if got := n.nodes[first].reserved[flow].Interface; got != detour || len(n.nodes[sender].heard(engine.Released)) > 0 {
