@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -173,5 +174,12 @@ func TestFiguresAndTablesForAPaper(t *testing.T) {
 	const want = `{[}fq\_codel] \& \textbackslash{}input\{x\} & $<$0.1 $\pm$2\% \\`
 	if tex, _ := os.ReadFile(filepath.Join(dir, "tables", "summary-scheme.tex")); !bytes.Contains(tex, []byte(want)) {
 		t.Errorf("no %s in\n%s", want, tex)
+	}
+}
+
+func TestAThinnedLineKeepsItsPeaksInOrder(t *testing.T) {
+	y := []float64{5, 9, 1, 5, 5, 0, 5, 7, 3}
+	if got, want := thin([]int{0, 1, 2, 3, 4, 5, 6, 7, 8}, y, 4), []int{1, 2, 5, 7, 8, 8}; !slices.Equal(got, want) {
+		t.Errorf("kept %v; want %v", got, want)
 	}
 }

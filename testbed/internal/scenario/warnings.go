@@ -97,7 +97,7 @@ func (t *Traffic) warnOfSource(w *config.Warnings) {
 	w.Add(t.PacketCV != 0 && t.Source == Trace, t.key("packet_cv"), "replaces the sizes of the trace; remove it")
 	w.Add(t.SizeCV != 0 && t.Size == 0 && t.Source == TCP, t.key("size_cv"), "has no effect without size")
 	w.Add(t.HoldCV != 0 && t.Holding != Lognormal, t.key("hold_cv"), `has no effect without holding = "lognormal"`)
-	w.Add(t.IsTCP() && t.Rate != 0, t.key("rate"), "does not limit TCP, which finds its own; to book a rate for it, write reserve")
+	w.Add(t.IsTCP() && t.Rate != 0, t.key("rate"), "does not limit TCP, which finds its own, and only stands in for reserve; write that, or remove it")
 }
 
 func (t *Traffic) warnOfTimes(w *config.Warnings, s *Scenario) {
