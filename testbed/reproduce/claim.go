@@ -141,7 +141,6 @@ func judge(measured samples, tolerance Range) Claim {
 		margin := *cmp.Or(c.CI95, new(0.0))
 		c.Verdict = tolerance.judge(e.Mean-margin, e.Mean+margin)
 	}
-	c.Holds = c.Verdict == Holds
 	return c
 }
 

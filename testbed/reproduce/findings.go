@@ -108,11 +108,19 @@ func (f *Findings) Print(w io.Writer) {
 		}
 		fmt.Fprintf(w, "  %s: %s\n", o.What, o.Why)
 	}
-	fmt.Fprintf(w, "\n%s\n", f.Tally())
+	fmt.Fprintf(w, "\n%s\n%s\n", f.length(), f.Tally())
+}
+
+// length says which runs the verdicts rest on.
+func (f *Findings) length() string {
+	if f.Full {
+		return "These are the full runs."
+	}
+	return "These are the short runs. An interval covers the seeds, but not what a longer run would change, so --full can give other verdicts."
 }
 
 func (f *Findings) page(chosen []paper, experiments []*experiment) report.Page {
-	page := report.Page{Title: "Reproduction", Warnings: f.Warnings, Intro: append(strings.Split(f.Tally(), "\n"),
+	page := report.Page{Title: "Reproduction", Warnings: f.Warnings, Intro: append(strings.Split(f.Tally(), "\n"), f.length(),
 		"Every measured value comes from this run, on the "+f.Engine+" engine. ± gives the 95% confidence interval over n seeds. "+
 			"A claim holds if all of that interval is within the tolerance, and differs if none of it is. A figure with no interval is judged by its value.",
 		"Where a paper gives words and no figure, the tolerance is our reading of them.",

@@ -30,7 +30,7 @@ func pcnTermination() paper {
 			{"Each flow's own termination delay (5.4.1)", "A gateway has one for all flows, as the paper recommends."},
 			{"Dropping that takes a packet out of the queue (5.4.4)", "A marker sees only arrivals. Ours keeps the last eighth of the buffer from the packets that are to go first."},
 		},
-		short: effort{4, 2}, full: effort{20, 2},
+		short: effort{4, 2}, full: effort{10, 2},
 	}
 }
 

@@ -17,7 +17,7 @@ func probingWithFEC() paper {
 			"wherever the paper does not say otherwise.",
 		simulated: []func(*experiment){gainFromECN, byScheme, byPolicy, byPriority, lossyLink, twoRouters},
 		omitted:   [][2]string{{"Table 3", "It lists the classes of flows, which the experiment for Table 4 uses."}},
-		short:     effort{cpuMinutes: 6}, full: effort{cpuMinutes: 70},
+		short:     effort{cpuMinutes: 6}, full: effort{cpuMinutes: 85},
 	}
 }
 
@@ -65,10 +65,12 @@ func (rs runs) weighted(figure, weight func(testbed.Traffic) float64, prefixes .
 	return rs.total(func(t testbed.Traffic) float64 { return figure(t) * weight(t) }, prefixes...).over(rs.total(weight, prefixes...))
 }
 
+func judged(t testbed.Traffic) float64 { return float64(t.Judged) }
+
 // These are in percent.
 
 func (rs runs) missed(prefixes ...string) samples {
-	return rs.weighted(func(t testbed.Traffic) float64 { return 100 * t.MissedTarget }, func(t testbed.Traffic) float64 { return float64(t.Judged) }, prefixes...)
+	return rs.weighted(func(t testbed.Traffic) float64 { return 100 * t.MissedTarget }, judged, prefixes...)
 }
 
 func (rs runs) parity(prefixes ...string) samples {
@@ -130,7 +132,7 @@ func gainFromECN(e *experiment) {
 	}
 	e.claim("III.C: ECN lowers the loss (RED with it over RED without, at load 1.35)", "further reduces", ecn[2].drops().over(red[2].drops()), atMost(0.5))
 	e.claim("III.C: at the price of more blocking (difference, %)", "increased", ecn[2].refused("calls").minus(red[2].refused("calls")), atLeast(1))
-	e.claim("III.C: flows that miss their target at load 0.9, with ECN (%)", "1", ecn[1].missed("calls"), withinTwice(1, 0))
+	e.claimOfFew("III.C: flows that miss their target at load 0.9, with ECN (%)", "1", ecn[1].missed("calls"), ecn[1].total(judged, "calls"), withinTwice(1, 0))
 	e.claim("III.C: and without (%)", "over 40", red[1].missed("calls"), atLeast(40))
 	e.claim("III.C: TCP is not starved (transfers completed over those begun, in the worst setting)", "the same amount in all", least(files...), atLeast(0.9),
 		tested("Without ECN, flows with parity hold the loss where TCP can hardly move.", "The worst share with ECN", atLeast(0.9), func() samples { return least(files[2*len(offers):]...) }))
@@ -182,7 +184,7 @@ func byPolicy(e *experiment) {
 	e.Title, e.Note = "Admission policies (Table 2)", "Each cell has the published value, and then ours, in percent."
 	t := table.New("limit on marks", "loss", "blocking")
 	var found []runs
-	for i, c := range []struct {
+	for _, c := range []struct {
 		label          string
 		limits         [3]float64
 		loss, blocking float64
@@ -193,15 +195,12 @@ func byPolicy(e *experiment) {
 		with := func(set ...string) runs {
 			return e.fec(threeClasses(13.5, c.limits), tcpKeys("alice", "bob", 1, 0, true), []string{staticRED}, set)
 		}
-		rs, loss := with(), withinTwice(c.loss, 0)
-		var why []reason
-		if i == 0 {
-			why = append(why, fewerProbes(loss, func(set ...string) samples { return with(set...).drops() }))
-		}
-		e.claim("Table 2: loss with a limit of "+c.label+" (%)", figure(c.loss), rs.drops(), loss, why...)
-		e.claim("Table 2: blocking with a limit of "+c.label+" (%)", figure(c.blocking), rs.refused("calls"), near(c.blocking, 4))
-		found = append(found, rs)
-		t.Add(c.label, beside(c.loss, rs.drops()), beside(c.blocking, rs.refused("calls")))
+		loss := func(set ...string) samples { return with(set...).drops() }
+		blocking := func(set ...string) samples { return with(set...).refused("calls") }
+		e.claim("Table 2: loss with a limit of "+c.label+" (%)", figure(c.loss), loss(), withinTwice(c.loss, 0), fewerProbes(withinTwice(c.loss, 0), loss))
+		e.claim("Table 2: blocking with a limit of "+c.label+" (%)", figure(c.blocking), blocking(), near(c.blocking, 4), fewerProbes(near(c.blocking, 4), blocking))
+		found = append(found, with())
+		t.Add(c.label, beside(c.loss, loss()), beside(c.blocking, blocking()))
 	}
 	e.claim("Table 2: a higher limit on marks lowers the loss (3% over 1%)", "0.63", found[3].drops().over(found[2].drops()), between(0.3, 0.95),
 		guess("a higher limit admits flows at a longer queue, so we would expect more loss, as the paper itself does in IV.A."))
@@ -211,7 +210,8 @@ func byPolicy(e *experiment) {
 func byPriority(e *experiment) {
 	e.Title = "Priorities (IV.A)"
 	f := percentFigure("Figure 3, blocking by priority", "priority", "blocking")
-	var gaps, losses, parity, missed []samples
+	var gaps []samples
+	var settings [][]string
 	for i, published := range []float64{2.4, 3.4, 4.4} {
 		keys, step := tcpKeys("alice", "bob", 1, 0, true), 0.005*float64(i+1)
 		var blocking []samples
@@ -224,14 +224,29 @@ func byPriority(e *experiment) {
 		}
 		label := fmt.Sprintf("limits in steps of %g%%", result.Round(100*step))
 		f.Lines, gaps = append(f.Lines, curve(label, []float64{1, 2, 3}, blocking)), append(gaps, blocking[0].minus(blocking[2]))
-		losses, parity, missed = append(losses, rs.drops()), append(parity, rs.parity("calls")), append(missed, rs.missed("calls"))
+		settings = append(settings, keys)
 		e.claim("IV.A: marks with "+label+" (%)", figure(published), rs.marks(), near(published, published/3))
 	}
 	e.claim("IV.A: a higher limit is a higher priority (blocking of the lowest less that of the highest, %, with the largest steps)", "differs substantially", gaps[2], atLeast(5))
 	e.claim("IV.A: the more so, the higher the limits (that gap, less the gap with the smallest steps)", "more pronounced", gaps[2].minus(gaps[0]), atLeast(2))
-	e.claim("IV.A: the highest loss (%)", "under 0.2", most(losses...), atMost(0.2))
-	e.claim("IV.A: the most parity (%)", "under 0.2", most(parity...), atMost(0.2))
-	e.claim("IV.A: the most flows that miss their target (%)", "under 0.5", most(missed...), atMost(0.5))
+	for _, c := range []struct {
+		text    string
+		limit   float64
+		measure func(runs) samples
+	}{
+		{"the highest loss", 0.2, runs.drops},
+		{"the most parity", 0.2, func(rs runs) samples { return rs.parity("calls") }},
+		{"the most flows that miss their target", 0.5, func(rs runs) samples { return rs.missed("calls") }},
+	} {
+		worst := func(set ...string) samples {
+			var each []samples
+			for _, keys := range settings {
+				each = append(each, c.measure(e.fec(keys, set)))
+			}
+			return most(each...)
+		}
+		e.claim("IV.A: "+c.text+" (%)", "under "+figure(c.limit), worst(), atMost(c.limit), fewerProbes(atMost(c.limit), worst))
+	}
 	e.plot(f)
 }
 

@@ -29,6 +29,8 @@ func TestJudge(t *testing.T) {
 	e.target("c", samples{2}, atMost(1), trial(0))
 	e.target("c", samples{2}, atMost(1), trial(2))
 	e.claim("c", "x", samples{math.NaN()}, atMost(1))
+	e.claimOfFew("c", "1", samples{0, 0}, samples{100, 200}, between(0.5, 2))
+	e.claimOfFew("c", "1", samples{0, 0}, samples{1000, 2000}, between(0.5, 2))
 	for i, want := range []string{
 		`"basis":"paper","published":0.5,"measured":2,"runs":3,"ci95":2.48414,"tolerance":{"min":-1,"max":5},"verdict":"holds","holds":true}`,
 		`"verdict":"too close to tell","holds":false,"reason":"The mean is within the tolerance, but its interval is not."}`,
@@ -36,6 +38,8 @@ func TestJudge(t *testing.T) {
 		`"verdict":"differs","holds":false,"reason":"Tested: Why. It: 0 (expected: at most 1).","support":"tested"}`,
 		`"reason":"A guess that its test does not bear out: Why. It: 2 (expected: at most 1).","support":"guess"}`,
 		`"measured":null,"runs":0,"ci95":null,"tolerance":{"max":1},"verdict":"differs","holds":false,"reason":"The cause is not known."}`,
+		`"measured":0,"runs":2,"ci95":1,"tolerance":{"min":0.5,"max":2},"verdict":"too close to tell","holds":false,"reason":"The cause is not known."}`,
+		`"measured":0,"runs":2,"ci95":0.1,"tolerance":{"min":0.5,"max":2},"verdict":"differs","holds":false,"reason":"The cause is not known."}`,
 	} {
 		var back Claim
 		data, err := json.Marshal(e.claims[i])
@@ -43,7 +47,7 @@ func TestJudge(t *testing.T) {
 			t.Errorf("got %s, %v; want %s", data, err, want)
 		}
 	}
-	if got, want := tallies(e.claims), []Tally{{"", Paper, 1, 1, 1}, {"", Model, 0, 0, 1}, {"", Target, 0, 2, 0}}; !cmp.Equal(got, want) {
+	if got, want := tallies(e.claims), []Tally{{"", Paper, 1, 2, 2}, {"", Model, 0, 0, 1}, {"", Target, 0, 2, 0}}; !cmp.Equal(got, want) {
 		t.Errorf("tallies %+v", got)
 	}
 }
@@ -65,7 +69,7 @@ func TestOwnTargets(t *testing.T) {
 		}
 	}
 	page, _ := os.ReadFile(testbed.ReportPath(dir))
-	if !strings.Contains(string(page), strings.ReplaceAll(findings.Tallies[0].String(), "'", "&#39;")) || len(findings.Tallies) != 2 {
+	if !strings.Contains(string(page), strings.ReplaceAll(findings.Tallies[0].String(), "'", "&#39;")) || !strings.Contains(string(page), "These are the short runs") || len(findings.Tallies) != 2 {
 		t.Errorf("the report does not say so: %s", findings.Tally())
 	}
 	if _, err := testbed.Read(filepath.Join(dir, "runs", "some-1", "001-burst")); err != nil {
