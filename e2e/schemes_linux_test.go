@@ -117,7 +117,7 @@ func TestProbeAndReflect(t *testing.T) {
 			t.Errorf("probe %v ends with %v", args, p.ProcessState)
 		}
 	}
-	probe(0, "^admitted\n", "198.18.1.2")
+	probe(0, "^admitted\n", "198.18.1.2", "--timeout=5s") // a new link can lose its first ARP request, and the next takes a second
 	probe(0, `"verdict": "admitted"`, "2001:db8:1::2", "--json", "--timeout=5s")
 	probe(1, "refused: no answer", "198.18.1.2:9", "--timeout=100ms")
 	node := n.daemon("core", "node", "link.to-bob = {rate = '10Mbit', aqm = {scheme = 'threshold', admissible = '10kbit', threshold = 1}}")

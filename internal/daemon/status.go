@@ -56,9 +56,10 @@ func (d *daemon) status(r control.Request) control.Status {
 func (d *daemon) queueStates(r control.Request) []control.Queue {
 	queues := []control.Queue{}
 	for i, link := range d.links {
+		counters := d.queues.Queue(i, r.ResetPeaks)
 		queues = append(queues, control.Queue{
 			Interface: link.Interface.Name, Scheme: link.scheme, Unshaped: link.Unshaped,
-			RateBps: int64(link.Rate), BufferBytes: int64(link.Buffer), Counters: d.queues.Queue(i, r.ResetPeaks),
+			RateBps: int64(link.Rate), BufferBytes: int64(link.Buffer), Read: clock.Now(), Counters: counters,
 		})
 		if !r.Waits {
 			queues[i].Waits = nil

@@ -67,7 +67,7 @@ type Link struct {
 type Queues interface {
 	// Run does the data path's work until ctx ends.
 	Run(ctx context.Context) error
-	// Queue returns the counters of link i.
+	// Queue returns the counters of link i. It may wait for the kernel, but reads the bytes carried last.
 	Queue(i int, resetPeak bool) fifo.Counters
 	// Lost counts the packets dropped because the data path did not keep up.
 	Lost() uint64

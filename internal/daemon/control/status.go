@@ -122,5 +122,7 @@ type Queue struct {
 	BufferBytes int64  `json:"buffer_bytes"`
 	// Unshaped says that the queue is the interface's own, so that no wait, backlog or drop is known.
 	Unshaped bool `json:"unshaped,omitempty"`
+	// Read is the uptime at which the counters were read, which a busy kernel can make much later than the status's.
+	Read time.Duration `json:"read_ns"`
 	fifo.Counters
 }

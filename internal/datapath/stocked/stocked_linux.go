@@ -119,9 +119,9 @@ func (p *path) Queue(i int, resetPeak bool) fifo.Counters {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	sampleErr, arrivals, c := q.sample(), p.Path.Queue(i, resetPeak), &q.counters
 	marks, err := netdev.StockPlace(q.link.Interface).Marks()
-	if err := errors.Join(sampleErr, err); err != nil {
+	arrivals, c := p.Path.Queue(i, resetPeak), &q.counters
+	if err := errors.Join(err, q.sample()); err != nil {
 		p.log.Warn("the queue's figures are incomplete", "cause", err)
 		marks = q.marks
 	}

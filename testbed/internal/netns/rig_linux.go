@@ -238,7 +238,7 @@ func (r *rig) enter(sample *result.Sample, node *scenario.Node, status control.S
 	maps.Copy(sample.Proxies, status.Proxies)
 	for _, q := range status.Queues {
 		i := slices.IndexFunc(network.Links, func(p *scenario.Port) bool { return p.Node == node && p.Name == q.Interface })
-		sample.Links[i] = result.LinkSample{Read: status.Uptime, Counters: q.Counters}
+		sample.Links[i] = result.LinkSample{Read: cmp.Or(q.Read, status.Uptime), Counters: q.Counters} // a box may have an older daemon
 	}
 	for _, peer := range status.Peers {
 		if port := network.Owner(peer.Addr); port != nil {
