@@ -25,6 +25,9 @@ func (t *trial) read(dir string) *testbed.Outcome {
 	for _, point := range outcome.Points {
 		if rig := point.Runs[0].Run.Rig; rig != nil {
 			t.stallMs = max(t.stallMs, rig.Stall)
+			if rig.SampleLate > 100 { // the kernel has held the rig up, and the run warns of it
+				t.stallMs = max(t.stallMs, rig.SampleLate)
+			}
 		}
 	}
 	for _, warning := range outcome.Warnings() {

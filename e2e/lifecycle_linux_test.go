@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -71,6 +72,20 @@ func descendants(pid string) (all []string) {
 		}
 	}
 	return all
+}
+
+func TestARigThatWasHeldUpSaysSo(t *testing.T) {
+	t.Parallel()
+	needNamespaces(t)
+	cmd, dir := startLab(t, slices.Concat([]string{"--engine", "netns"}, oneFlow(`rate="100kbit"`), set("duration=3s")))
+	rig, err := strconv.Atoi(descendants(fmt.Sprint(cmd.Process.Pid))[0])
+	must(t, err)
+	must(t, syscall.Kill(rig, syscall.SIGSTOP))
+	time.Sleep(time.Second)
+	must(t, syscall.Kill(rig, syscall.SIGCONT), cmd.Wait())
+	outcome, err := testbed.Read(dir)
+	must(t, err)
+	wantMatches(t, []byte(strings.Join(outcome.Warnings(), "\n")), `the machine (stalled|could not keep up)`, `the nodes were once read \d{3,} ms late`)
 }
 
 // Rules live in the namespaces, and those only while a process holds them.

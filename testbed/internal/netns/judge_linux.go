@@ -25,15 +25,16 @@ import (
 
 // A result carries a warning if the rig's own error is larger than these.
 const (
-	mostLateMs  = 5    // at the 99th percentile
-	mostStallMs = 50   // at worst
-	mostLost    = 1e-4 // of the packets sent
-	mostSlow    = 0.02 // of a link's rate
+	mostLateMs       = 5  // at the 99th percentile
+	mostStallMs      = 50 // at worst
+	mostSampleLateMs = 100
+	mostLost         = 1e-4 // of the packets sent
+	mostSlow         = 0.02 // of a link's rate
 )
 
 // judge adds the rig's own error, over the whole run, to a result.
 func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.Tallies) error {
-	rig := &result.Rig{Lost: r.datapathLost, LinkRate: map[string]float64{}}
+	rig := &result.Rig{Lost: r.datapathLost, SampleLate: result.Round(1e3 * r.sampleLate.Seconds()), LinkRate: map[string]float64{}}
 	var sendLate, delayLate, cpuLate histogram.Histogram
 	for _, report := range reports {
 		sendLate.Merge(report.Late)
@@ -77,6 +78,9 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 	}
 	if rig.Stall > mostStallMs && len(res.Summary.Warnings) == others {
 		warn("the machine stalled for %.0f ms at least once; the burst after that can overflow a queue", rig.Stall)
+	}
+	if rig.SampleLate > mostSampleLateMs {
+		warn("the nodes were once read %.0f ms late; an event then is as late, and at the end a link counts that time as idle", rig.SampleLate)
 	}
 	var sent uint64
 	for _, t := range tallies {

@@ -36,6 +36,8 @@ type rig struct {
 	// With boxes, every node is among the hosts, and lead is how long an order can take to reach one.
 	onBoxes bool
 	lead    time.Duration
+	// sampleLate is the most by which a sample has been late.
+	sampleLate time.Duration
 
 	// From the last sample:
 	datapaths    []string
@@ -200,6 +202,7 @@ func (r *rig) record(ctx context.Context, progress func(result.Progress)) (*resu
 		if err != nil {
 			return nil, err
 		}
+		r.sampleLate = max(r.sampleLate, time.Since(start)-at-r.lead)
 		progress(recorder.Add(sample))
 		if err := r.runEvents(s.EventsAt(at)); err != nil {
 			return nil, err

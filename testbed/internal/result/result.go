@@ -127,6 +127,8 @@ type Rig struct {
 	DelayLate Spread `json:"delay_late_ms"`
 	// Stall is the longest that a source, a link or any CPU was held up.
 	Stall float64 `json:"stall_ms"`
+	// SampleLate is the most by which the nodes were read late.
+	SampleLate float64 `json:"sample_late_ms"`
 	// LinkRate is the share of its rate that each link achieved while busy.
 	LinkRate map[string]float64 `json:"link_rate"`
 	// Lost counts the packets dropped by neither an AQM nor a link's loss.
