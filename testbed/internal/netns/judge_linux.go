@@ -80,7 +80,7 @@ func (r *rig) judge(res *result.Result, reports []hostReport, tallies []traffic.
 		warn("the machine stalled for %.0f ms at least once; the burst after that can overflow a queue", rig.Stall)
 	}
 	if rig.SampleLate > mostSampleLateMs {
-		warn("the nodes were once read %.0f ms late; an event then is as late, and at the end a link counts that time as idle", rig.SampleLate)
+		warn("the nodes were once read %.0f ms late; an event then is as late, and at the end a link can count that time as idle", rig.SampleLate)
 	}
 	var sent uint64
 	for _, t := range tallies {

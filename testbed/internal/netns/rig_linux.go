@@ -241,7 +241,11 @@ func (r *rig) enter(sample *result.Sample, node *scenario.Node, status control.S
 	maps.Copy(sample.Proxies, status.Proxies)
 	for _, q := range status.Queues {
 		i := slices.IndexFunc(network.Links, func(p *scenario.Port) bool { return p.Node == node && p.Name == q.Interface })
-		sample.Links[i] = result.LinkSample{Read: cmp.Or(q.Read, status.Uptime), Counters: q.Counters} // a box may have an older daemon
+		sample.Links[i] = result.LinkSample{Read: q.Read, Counters: q.Counters}
+		// At the end the sources stop, so the wait for the kernel is no part of the run. An older daemon tells no other time.
+		if sample.At == r.scenario.Duration || q.Read == 0 {
+			sample.Links[i].Read = status.Uptime
+		}
 	}
 	for _, peer := range status.Peers {
 		if port := network.Owner(peer.Addr); port != nil {
