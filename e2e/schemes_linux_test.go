@@ -34,7 +34,8 @@ func terminateBy(t *testing.T, methods ...string) {
 		t.Run(method, func(t *testing.T) {
 			onRealPackets(t, func(t *trial, flags ...string) {
 				s, dir := lab(t, "loadgate", "pcn-failure", slices.Concat(flags, set("variant="+method, "warmup=9s", "duration=10s"))...)
-				near(t, "Mbit/s, 3 s after the failure", 20*s.link("left").ReservedLoad, 8, 0.8)
+				// From 85 to 110% of the supportable rate, as "lab reproduce" asks.
+				near(t, "Mbit/s, 3 s after the failure", 20*s.link("left").ReservedLoad, 7.8, 1)
 				series := t.read(dir).Points[0].Runs[0].Series
 				before := slices.Index(series.Values("time_s"), 6)
 				near(t, "Mbit/s of both links before it", 20*(series.Values("link.left.reserved_load")[before]+series.Values("link.lost.reserved_load")[before]), 15.5, 1.5)
